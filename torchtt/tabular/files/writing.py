@@ -1,0 +1,159 @@
+"""Write tables so that they read back the same and run nothing in a spreadsheet."""
+
+import csv
+import gzip
+import io
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from torchtt.atomic import replacing
+from torchtt.tabular.files.formulas import guard
+from torchtt.tabular.files.options import TableError, check_width, excerpt
+from torchtt.tabular.files.values import clock_text, kind_of
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
+_SHEET_ROWS = 1_048_576
+_CELL_CHARACTERS = 32_767
+
+
+def write_table(
+    table: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None = None
+) -> None:
+    """Write a frame, or frames with the same columns one after another, without the index.
+
+    With no path, CSV goes to standard output. Otherwise the extension picks the format: .csv, .tsv
+    (either may add .gz), .parquet or .xlsx. A failed write leaves the earlier file whole.
+    """
+    frames = _alike([table] if isinstance(table, pd.DataFrame) else table)
+    if path is None:
+        _write_text(frames, sys.stdout, ",")
+        return
+    path = Path(path).expanduser()
+    compressed = path.suffix.lower() == ".gz"
+    extension = (path.with_suffix("") if compressed else path).suffix.lower()
+    if extension not in _SEPARATORS and (compressed or extension not in (".parquet", ".xlsx")):
+        raise TableError(f"Cannot write {path}: end its name in .csv, .tsv, .csv.gz, .parquet or .xlsx.")
+    with replacing(path) as temporary:
+        if extension == ".parquet":
+            _write_parquet(frames, temporary)
+        elif extension == ".xlsx":
+            _write_workbook(frames, temporary)
+        else:
+            with temporary.open("wb") as raw:
+                # An empty name keeps the temporary one out of the gzip header.
+                packed = gzip.GzipFile("", "wb", 6, raw, mtime=0) if compressed else raw
+                with io.TextIOWrapper(packed, "utf-8", newline="") as file:
+                    _write_text(frames, file, _SEPARATORS[extension])
+
+
+def _alike(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """The frames with text for names, checked to have the same columns."""
+    first = None
+    for frame in frames:
+        names = list(map(str, frame.columns))
+        check_width(len(names))
+        if not names or len(set(names)) < len(names):
+            raise TableError("The table has no columns, or two with one name. Give them distinct names.")
+        if names != (first := first or names):
+            raise TableError(f"All frames must have the same columns, but {names} follows {first}.")
+        yield frame.set_axis(names, axis="columns").reset_index(drop=True)
+    if first is None:
+        raise TableError("There is no frame to write. Give at least one, if only an empty one.")
+
+
+def _write_text(frames: Iterator[pd.DataFrame], file: IO[str], separator: str) -> None:
+    first = next(frames)
+    names = guard(pa.array(list(first.columns))).to_pylist()
+    # Quotes mark as a header those names that could pass for data.
+    unclear = any(kind_of(name) != "text" or (first[name].head(200) == name).any() for name in first.columns)
+    header_quoting = csv.QUOTE_ALL if unclear or _has_separators(names) else csv.QUOTE_MINIMAL
+    csv.writer(file, delimiter=separator, quoting=header_quoting, lineterminator="\n").writerow(names)
+    for frame in chain([first], frames):
+        cells = pd.DataFrame({name: _for_text(column) for name, column in frame.items()})
+        if (empty := frame.isna().all(axis="columns")).any():
+            cells = cells.astype(object)
+            cells.loc[empty] = "NA"  # Bare separators would read as a blank row.
+        cells.to_csv(file, sep=separator, header=False, index=False, lineterminator="\n")
+    file.flush()
+
+
+def _has_separators(names: list[str]) -> bool:
+    return any(mark in name for name in names for mark in ("\t;|," if len(names) > 1 else "\t;|, "))
+
+
+def _for_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind in "biufM":
+        return column
+    if column.dtype.kind == "m":
+        return column.map(clock_text, na_action="ignore")
+    text = pa.array(column.astype(str).where(column.notna()), pa.string(), from_pandas=True)
+    # The csv module leaves a bare carriage return unquoted, where it would start a new row.
+    return guard(pc.replace_substring_regex(text, "\r\n?", "\n")).to_pandas()
+
+
+def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    try:
+        first = pa.Table.from_pandas(next(frames), preserve_index=False)
+        schema = pa.schema(map(_roomy, first.schema), first.schema.metadata)
+        with pyarrow.parquet.ParquetWriter(path, schema) as writer:
+            writer.write_table(first.cast(schema))
+            for frame in frames:
+                writer.write_table(pa.Table.from_pandas(frame, preserve_index=False).cast(schema))
+    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError) as error:
+        raise TableError(f"Parquet needs one type a column ({error}). Convert it, or write CSV.") from error
+
+
+def _roomy(field: pa.Field) -> pa.Field:
+    """A type that later frames fit, with their further categories or their first text."""
+    if pa.types.is_dictionary(field.type):
+        return field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
+    return field.with_type(pa.string()) if pa.types.is_null(field.type) else field
+
+
+def _write_workbook(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("table")
+    count = 1
+    try:
+        for index, frame in enumerate(frames):
+            if (count := count + len(frame)) > _SHEET_ROWS:
+                raise TableError(f"A sheet holds {_SHEET_ROWS:,} rows at most. Write CSV or Parquet.")
+            if not index:
+                sheet.append([_cell(sheet, name) for name in frame.columns])
+            for row in frame.itertuples(index=False, name=None):
+                cells = [_cell(sheet, value) for value in row]
+                sheet.append(cells if any(cell is not None for cell in cells) else ["NA"] * len(cells))
+    finally:
+        workbook.save(path)  # Also after a failure: only this removes openpyxl's own temporary file.
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    if pd.isna(value):
+        return None
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if isinstance(value, bool | timedelta) or (isinstance(value, datetime) and value.tzinfo is None):
+        return value
+    text = str(value)
+    if len(text) > _CELL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(text):
+        raise TableError(f"{excerpt(text)} is too long for a cell or has control characters. Write CSV.")
+    cell = WriteOnlyCell(sheet, text)
+    # Given as text, a number keeps all its digits; and text is never taken for a formula.
+    exact = math.isfinite(value) if isinstance(value, float) else isinstance(value, int) and abs(value) < 1e15
+    cell.data_type = "n" if exact else "s"
+    return cell
