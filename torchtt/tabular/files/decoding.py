@@ -21,8 +21,16 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # On a few words, a detector that may choose among all code pages often picks one that nobody uses.
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 949)]
-_CODE_PAGES += ["gb18030", "big5", "euc_jp", "koi8_r", "mac_roman", "cp850", "iso8859_2"]
+_LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850", "iso8859_2"]
+_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949"]
+_OTHER_PAGES += ["gb18030", "big5", "euc_jp", "koi8_r"]
+# Nor can it tell Latin pages apart on a few names. The right one gives the letters of a single language.
+_ALPHABETS = {
+    "cp1252": ("àâæçéèêëîïôœùûü", "äöüßé", "áéíñóúü", "áàâãçéêíóôõú", "àèéìòù", "åäæöøé", "áðéíóúýþæö"),
+    "cp1250": ("áčďéěíňóřšťúůýžäĺľôŕ", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
+    "cp1254": ("çğıİöşüâî",),
+    "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+}
 # What other code pages look like when read as cp1252: runs of accents, or signs inside words.
 _NOT_WESTERN = re.compile(
     r"\ufffd|[^\x00-\x7f]{4}|[À-ÿ]{3}|[ƒˆ˜¤¦¨¬¯¸Ÿ]|[^\W\d_][£¥©±³¹¼½¾¿¡§¶†‡‰‹›‚„][^\W\d_]|[£¥][^\W\d_]"
@@ -99,9 +107,16 @@ def _unmarked_encoding(sample: bytes) -> str:
 
 
 def _code_page(words: bytes) -> str:
-    matches = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES)
+    high = bytes(byte for byte in words if byte > 127)
+    latin = len(high) < 2 * len(re.findall(rb"[A-Za-z]", words)) and not re.search(rb"[\x80-\xff]{5}", words)
+    if latin:
+        for page, alphabets in _ALPHABETS.items():
+            letters = set(high.decode(page, "replace"))
+            if any(letters <= set(alphabet + alphabet.upper()) for alphabet in alphabets):
+                return page
     if not _NOT_WESTERN.search(words.decode("cp1252", "replace")):
         return "cp1252"
-    if (best := matches.best()) is None:
+    pages = _LATIN_PAGES + _OTHER_PAGES if latin else _OTHER_PAGES
+    if (best := charset_normalizer.from_bytes(words, cp_isolation=pages).best()) is None:
         raise TableError("The file is not UTF-8, and its encoding is unclear. Set the option encoding.")
     return best.encoding

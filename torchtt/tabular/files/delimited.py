@@ -31,6 +31,8 @@ class DelimitedText:
         self._path, self._options = path, options
         self._encoding = options.encoding or detect_encoding(path)
         lines = self._first_lines()
+        if re.match(r'\s*(<\?xml|<!doctype|<html|\[?\s*\{\s*"[^"]*":)', "".join(lines[:3]), re.IGNORECASE):
+            raise TableError("This is JSON, XML or a web page. Save the table as CSV, Parquet or xlsx.")
         declared = re.fullmatch(r'"?sep=([ -~\t])"?\W*', lines[0]) if lines else None
         if declared:
             lines[0] = "\n"
@@ -46,8 +48,9 @@ class DelimitedText:
         with open_text(self._path, self._encoding) as file:
             for _ in range(first_line - 1):
                 _read_line(file)
-            line = first_line
-            while text := file.read(BLOCK_CHARACTERS):
+            # Each column of a block has a fixed cost, so wide tables get larger blocks.
+            line, size = first_line, BLOCK_CHARACTERS * (1 + width // 1000)
+            while text := file.read(size):
                 text = tidy(text + _read_line(file)).removesuffix("\n").rstrip("\x1a") + "\n"
                 count = text.count("\n")
                 if any(line <= dropped < line + count for dropped in self._options.drop_lines):
@@ -83,7 +86,9 @@ class DelimitedText:
         if lines[row.line - 1].strip() != quoted or any(self._separator in cell for cell in cells):
             return row._replace(cells=cells)
         below = re.sub(r'"[^"]*"', "", "".join(lines[row.line : row.line + 5])).replace("\n", self._separator)
-        marked = any(kind_of(cell.strip()) != "gap" for cell in below.split(self._separator))
+        bare = [cell.strip() for cell in below.split(self._separator) if cell.strip()]
+        marked = bool(bare) and not all(kind_of(cell) in ("gap", "text") for cell in cells)
+        marked |= any(kind_of(cell) != "gap" for cell in bare)
         return row._replace(cells=cells, marked=marked)
 
     def _kept(self, lines: Iterator[str], first_line: int) -> Iterator[str]:

@@ -32,7 +32,7 @@ def find_layout(rows: list[Row], options: ReadOptions) -> Layout:
         return Layout(None, first.line, head.width)
     if len(first.cells) != head.width:
         raise ragged_error(first, head.width)
-    if options.header is None and len(body) > 1 and head.is_clearly_names(body[0]):
+    if options.header is None and len(body) > 1 and head.continues_header(first, body[0]):
         raise TableError(
             f"Lines {first.line} and {body[0].line} both look like column names or units. "
             "Leave one out with the option drop_lines."
@@ -95,7 +95,7 @@ class _Head:
             if self._is_data(row):
                 break
             earlier = [above for above in rows[:index] if self._is_full(above)]
-            if earlier and self._follows_blank(index) and self.is_clearly_names(row):
+            if earlier and self._follows_blank(index) and self._is_clearly_names(row):
                 warn(
                     f"The lines above line {row.line} were taken for a title. "
                     "If they belong to the table, set the option skip_rows."
@@ -115,7 +115,7 @@ class _Head:
         kinds = [self._kind(cell) for cell in first.cells]
         if set(kinds) - {"text", "gap"}:
             return bool(body) and self._values_are_names(first, kinds)
-        if len(self._expected) == self.width or any(first.cells[index] for index in self._typed):
+        if len(self._expected) == self.width or self._typed:
             return False
         # Only words: a name does not come back in its own column, whereas a category does.
         filled = [index for index, cell in enumerate(first.cells) if cell]
@@ -124,7 +124,16 @@ class _Head:
             raise _unclear_header(first)
         return not returning
 
-    def is_clearly_names(self, row: Row) -> bool:
+    def continues_header(self, header: Row, row: Row) -> bool:
+        """Whether the row below the header holds units, or the names that the header only groups."""
+        if self._is_clearly_names(row) or (self._is_names(row) and not all(header.cells[:-1])):
+            return True
+        if len(row.cells) != self.width or not self._typed or self._is_data(row):
+            return False
+        dashes_only = all(cell in ("", "-") for cell in row.cells)
+        return dashes_only and not any("-" in cells for cells in self._sample)
+
+    def _is_clearly_names(self, row: Row) -> bool:
         """Whether a row has words above more columns of values than one slip would explain."""
         return self._is_names(row) and self._words(row) >= min(2, self.width)
 
@@ -140,11 +149,13 @@ class _Head:
         if all(map(years.fullmatch, cells)) and cells == sorted(set(cells)):
             if words or (len(cells) > 1 and not any(map(years.fullmatch, below))):
                 return True
-        elif cells == [str(index) for index in range(len(cells))] and len(cells) >= max(self.width - 1, 2):
+        elif cells == [str(index) for index in range(len(cells))] and len(cells) >= self.width - 1:
             fractions = sum("." in cell or "," in cell for cell in below) > len(below) / 2
-            if words or (len(cells) > 2 and (fractions or not first.cells[0])):
+            after_index = not first.cells[0]
+            signs = (fractions, after_index, len(cells) > 2)
+            if (words and len(cells) >= min(self.width, 2)) or (sum(signs) > 1 and len(cells) > 1):
                 return True
-            if fractions or len(cells) > 5:
+            if (fractions and len(cells) == self.width > 1) or len(cells) > 5:
                 raise _unclear_header(first)
         if self._words(first) > len(cells):
             return True
@@ -202,8 +213,9 @@ class _Head:
             return False
         if any(cells[1:]):
             return len(cells) != self.width and self._follows_blank(index + 1)
-        padded_title = self._follows_blank(index + 1) or (not self._typed and self.width > 2)
-        return len(cells) == 1 or padded_title
+        if len(cells) == 1 or self._follows_blank(index + 1):
+            return True
+        return not self._is_full(row) and (0 in self._typed or (not self._typed and self.width > 2))
 
     def _returns(self, cell: str, index: int, body: list[Row]) -> bool:
         return any(row.cells[index : index + 1] == [cell] for row in body)

@@ -13,8 +13,8 @@ from functools import lru_cache
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = ("?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N")
-MISSING += ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+MISSING = ["?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"]
+MISSING += ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"]
 # Among numbers or dates these can only be gaps; among words they may be categories.
 GAPS = frozenset(
     {marker.lower() for marker in MISSING} | {"", "none", "-nan", "n.a.", "-", "--", "–", "—", ".", ".."}
@@ -25,8 +25,8 @@ _CLOCK = (
     r"(?P<hours>\d{1,7}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d)(?:[.,](?P<fraction>\d+))?)?"
     r" ?(?P<half>[AaPp][Mm])?"
 )
-_MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august")
-_MONTHS += ("september", "october", "november", "december")
+_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august"]
+_MONTHS += ["september", "october", "november", "december"]
 _MONTH = rf"(?i:{'|'.join(name[:3] for name in _MONTHS)})[a-zA-Z]{{0,6}}\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d[-.]\d\d[-.]\d\d"
@@ -56,6 +56,8 @@ def kind_of(cell: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _shape_of(cell: str) -> str:
+    if re.fullmatch(r"((1\d\d|2[0-5]\d|\d\d?)(\.|$)){4}", cell):
+        return "text"  # A network address, not billions with thousands points.
     plain = unicodedata.normalize("NFKC", cell)
     return next((kind for kind, shape in _SHAPES.items() if shape.fullmatch(plain)), "text")
 

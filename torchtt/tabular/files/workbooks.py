@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import openpyxl
 
 from torchtt.tabular.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy
-from torchtt.tabular.files.options import ReadOptions, TableError, check_width, excerpt
+from torchtt.tabular.files.options import ReadOptions, TableError, check_width, excerpt, warn
 from torchtt.tabular.files.values import clock_text
 
 
@@ -66,19 +67,25 @@ def _choose_sheet(workbook: Any, wanted: str | int | None) -> Any:
         if str(wanted) not in choices:
             raise TableError(f"There is no sheet {wanted!r}. Set the option sheet to one of {list(sheets)}.")
         return choices[str(wanted)]
-    filled = [
-        name
-        for name, sheet in sheets.items()
-        if sheet.sheet_state == "visible" and any(value is not None for row in sheet.values for value in row)
-    ]
-    if len(filled) > 1:
-        raise TableError(f"The workbook has several sheets. Set the option sheet to one of {filled}.")
-    return sheets[filled[0]] if filled else workbook.worksheets[0]
+    widths = {name: _widest_row(sheet) for name, sheet in sheets.items() if sheet.sheet_state == "visible"}
+    # Beside a sheet with several columns, one with a single column is a cover or a note.
+    tables = [name for name in widths if widths[name] > 1] or [name for name in widths if widths[name]]
+    if len(tables) > 1:
+        raise TableError(f"The workbook has several sheets. Set the option sheet to one of {tables}.")
+    if sum(map(bool, widths.values())) > 1:
+        warn(f"The sheet {excerpt(tables[0])} was read. For another one, set the option sheet.")
+    return sheets[tables[0]] if tables else workbook.worksheets[0]
+
+
+def _widest_row(sheet: Any) -> int:
+    filled = (sum(value is not None for value in row) for row in sheet.values)
+    return max(islice(filter(None, filled), HEAD_ROWS), default=0)
 
 
 def _read_rows(sheet: Any, options: ReadOptions) -> tuple[list[Row], set[str]]:
     """The filled rows, and the cells that are stored without a value."""
-    rows, unsaved = [], set()
+    rows: list[Row] = []
+    unsaved: set[str] = set()
     for line, stored in enumerate(sheet.iter_rows(), 1):
         if options.leaves_out(line):
             continue

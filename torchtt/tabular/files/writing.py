@@ -1,5 +1,6 @@
 """Write tables so that they read back the same and run nothing in a spreadsheet."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -10,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import openpyxl
@@ -27,6 +28,8 @@ from torchtt.tabular.files.options import TableError, check_width, excerpt
 from torchtt.tabular.files.values import clock_text, kind_of
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
+_ROWS_ONLY: dict[str, Any] = {"header": False, "index": False, "lineterminator": "\n"}
+_ROWS_AT_ONCE = 10_000
 _SHEET_ROWS = 1_048_576
 _CELL_CHARACTERS = 32_767
 
@@ -41,7 +44,7 @@ def write_table(
     """
     frames = _alike([table] if isinstance(table, pd.DataFrame) else table)
     if path is None:
-        _write_text(frames, sys.stdout, ",")
+        _write_text(frames, _standard_output(), ",")
         return
     path = Path(path).expanduser()
     compressed = path.suffix.lower() == ".gz"
@@ -61,6 +64,14 @@ def write_table(
                     _write_text(frames, file, _SEPARATORS[extension])
 
 
+def _standard_output() -> IO[str]:
+    """Standard output in UTF-8, since the locale's encoding may lack some of the table's characters."""
+    if not hasattr(sys.stdout, "buffer"):
+        return sys.stdout
+    sys.stdout.flush()
+    return cast(IO[str], codecs.getwriter("utf-8")(sys.stdout.buffer))
+
+
 def _alike(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """The frames with text for names, checked to have the same columns."""
     first = None
@@ -78,22 +89,27 @@ def _alike(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 
 def _write_text(frames: Iterator[pd.DataFrame], file: IO[str], separator: str) -> None:
     first = next(frames)
-    names = guard(pa.array(list(first.columns))).to_pylist()
+    names = _for_text(pd.Series(first.columns)).tolist()
     # Quotes mark as a header those names that could pass for data.
     unclear = any(kind_of(name) != "text" or (first[name].head(200) == name).any() for name in first.columns)
-    header_quoting = csv.QUOTE_ALL if unclear or _has_separators(names) else csv.QUOTE_MINIMAL
-    csv.writer(file, delimiter=separator, quoting=header_quoting, lineterminator="\n").writerow(names)
+    quoting = csv.QUOTE_ALL if unclear or _could_split(pd.Series(names), len(names)) else csv.QUOTE_MINIMAL
+    file.write(pd.DataFrame([names]).to_csv(sep=separator, quoting=quoting, **_ROWS_ONLY))
     for frame in chain([first], frames):
         cells = pd.DataFrame({name: _for_text(column) for name, column in frame.items()})
         if (empty := frame.isna().all(axis="columns")).any():
             cells = cells.astype(object)
             cells.loc[empty] = "NA"  # Bare separators would read as a blank row.
-        cells.to_csv(file, sep=separator, header=False, index=False, lineterminator="\n")
+        lone_text = len(names) == 1 and frame.dtypes.iloc[0].kind == "O"
+        quoting = csv.QUOTE_ALL if lone_text and _could_split(cells.iloc[:, 0], 1) else csv.QUOTE_MINIMAL
+        for start in range(0, len(cells), _ROWS_AT_ONCE):
+            rows = cells.iloc[start : start + _ROWS_AT_ONCE]
+            file.write(rows.to_csv(sep=separator, quoting=quoting, **_ROWS_ONLY))
     file.flush()
 
 
-def _has_separators(names: list[str]) -> bool:
-    return any(mark in name for name in names for mark in ("\t;|," if len(names) > 1 else "\t;|, "))
+def _could_split(cells: pd.Series, width: int) -> bool:
+    """Whether a reader that has to guess the separator could cut these cells in two."""
+    return bool(cells.str.contains("[\t;|,]" if width > 1 else "[\t;|, ]").any())
 
 
 def _for_text(column: pd.Series) -> pd.Series:
