@@ -50,7 +50,7 @@ SPELLINGS = {
     "padded title": "Members,,,,\nExported,2024-01-31,,,\n,,,,\n" + CLEAN,
     "last separator": CLEAN.replace("\n", ",\n"),
     "last separator in rows": CLEAN.replace("\n", ",\n").replace("zip,", "zip"),
-    "commented header": "# " + CLEAN,
+    "comment": "# members, 2024\n" + CLEAN,
     "accounting": CLEAN.replace("-2.25", "($2.25)"),
     "typographic minus": CLEAN.replace("-", "−"),
 }
@@ -88,6 +88,8 @@ def test_a_code_page_is_guessed_aloud(saved, encoding, words):
     ("content", "options", "expected"),
     [
         ("0,1\n1,0\n", {}, {"0": [0, 1], "1": [1, 0]}),
+        ("# of rooms,b\n1,2\n", {}, {"# of rooms": [1], "b": [2]}),
+        ("0\nred\nNA\n", {}, {"0": ["red", None]}),
         ("0\n0.5\n", {}, {"0": [0, 0.5]}),
         ("1,5 2,5\n3,5 4,25\n", {}, {"0": [1.5, 3.5], "1": [2.5, 4.25]}),
         ("# x y\n1.5 2\n3.5 4\n", {}, {"x": [1.5, 3.5], "y": [2, 4]}),

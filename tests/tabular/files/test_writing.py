@@ -53,6 +53,13 @@ def test_any_small_table_reads_back(tmp_path_factory, table, name):
     assert_frame_equal(read_table(path), table, check_exact=True)
 
 
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_numbered_columns_above_an_empty_row_read_back(tmp_path, name):
+    table = pd.DataFrame({"0": [None, 0.5], "1": [None, 1.5]})
+    write_table(table, tmp_path / name)
+    assert_frame_equal(read_table(tmp_path / name), table)
+
+
 def test_no_formula_reaches_a_spreadsheet(tmp_path, capsys):
     table = pd.DataFrame({"=name": pd.Categorical(FORMULAS), "x": -1.5})
     write_table(table)

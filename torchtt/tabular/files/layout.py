@@ -143,7 +143,10 @@ class _Head:
         cells = [first.cells[index] for index in places]
         below = [row[index] for row in self._sample for index in places]
         words = self._words(first) > 0 or any(
-            self._kind(row[index]) == "text" for row in self._sample[-1:] for index in places
+            self._kind(row[index]) == "text"
+            for row in self._sample
+            for index in places
+            if index not in self._typed
         )
         years = re.compile(r"(19|20)\d\d")
         if all(map(years.fullmatch, cells)) and cells == sorted(set(cells)):
@@ -170,8 +173,6 @@ class _Head:
             return row
         if cells[0] == "#" and len(cells) == self.width + 1:
             cells = cells[1:]
-        elif cells[0].startswith("# ") and len(cells) == self.width > 1:
-            cells = [cells[0][2:], *cells[1:]]
         if len(cells) == self.width + 1 and not cells[-1]:
             cells = cells[:-1]
         elif len(cells) == self.width - 1 and not any(below[-1] for below in self._sample):
@@ -207,7 +208,7 @@ class _Head:
         """Whether a row is a title although no clear header follows it."""
         row, later = self.rows[index], self.rows[index + 1 :]
         cells = row.cells
-        if cells[0].startswith(("# ", "## ")) or (cells[0].startswith("#") and len(cells) != self.width):
+        if cells[0].startswith("#") and len(cells) != self.width:
             return self._kind(cells[0]) == "text"
         if self.width == 1 or self._kind(cells[0]) != "text" or self._returns(cells[0], 0, later):
             return False

@@ -28,12 +28,13 @@ class Sheet:
             _refuse_formulas(path, sheet.title, unsaved)
         width = max((len(row.cells) for row in rows), default=0)
         margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+        marks = [row.marked for row in rows]
         self._rows = [
             row._replace(
                 cells=(row.cells + [""] * (width - len(row.cells)))[margin:],
-                marked=row.marked and len(row.cells) == width and not below.marked,
+                marked=row.marked and len(row.cells) == width and not all(marks[index : index + 20]),
             )
-            for row, below in zip(rows, rows[1:] + rows[-1:], strict=True)
+            for index, row in enumerate(rows)
         ]
         self.head = self._rows[:HEAD_ROWS]
 
@@ -51,7 +52,7 @@ def _opened(path: Path, *, results: bool) -> Iterator[Any]:
                 yield workbook
     except TableError:
         raise
-    except (KeyError, IndexError, OSError, SyntaxError, TypeError, ValueError) as error:
+    except (LookupError, OSError, RuntimeError, SyntaxError, TypeError, ValueError) as error:
         raise TableError(
             f"This archive is not a whole xlsx workbook ({error}). Unpack it, or save it as xlsx or CSV."
         ) from error
