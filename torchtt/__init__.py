@@ -1,0 +1,28 @@
+"""Learn probability distributions as tree tensor networks, and query them exactly."""
+
+from torchtt import bases, models
+from torchtt.density import ConditionalDensity, Density, Mixture, TreeDensity
+from torchtt.density.measures import LevelSets, divergence, l2_distance
+from torchtt.density.storage import ModelFileError, load, save
+from torchtt.limits import TooLargeError
+from torchtt.network import TreeSearch, TreeTensor
+from torchtt.tree import DimensionTree
+
+__all__ = [
+    "ConditionalDensity",
+    "Density",
+    "DimensionTree",
+    "LevelSets",
+    "Mixture",
+    "ModelFileError",
+    "TooLargeError",
+    "TreeDensity",
+    "TreeSearch",
+    "TreeTensor",
+    "bases",
+    "divergence",
+    "l2_distance",
+    "load",
+    "models",
+    "save",
+]

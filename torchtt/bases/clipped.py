@@ -1,0 +1,102 @@
+"""The law of a signed series, clipped at 0 cell by cell."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtt.bases.base import Moments
+from torchtt.bases.law import TINY, Law
+
+_DEGREE = 11
+_HALVINGS = 20
+
+
+class CellTable:
+    """Each function's integral within each cell, as a polynomial in s, which runs over the cell from -1 to 1."""
+
+    def __init__(
+        self, edges: Tensor, integrate: Callable[[Tensor, Tensor], Tensor], moments: Moments
+    ) -> None:
+        self.edges, self.moments = edges, moments
+        nodes = -torch.linspace(0, torch.pi, _DEGREE + 1, dtype=edges.dtype).cos()
+        starts = edges[:-1, None].expand(-1, len(nodes))
+        ends = starts + edges.diff()[:, None] * (nodes + 1) / 2
+        integrals = integrate(starts.flatten(), ends.flatten()).unflatten(1, starts.shape)
+        self.masses = integrals[..., -1].contiguous()  # (N, cells)
+        self.running = torch.nn.functional.pad(self.masses.cumsum(1), (1, 0))  # (N, cells + 1)
+        powers = torch.linalg.vander(nodes)
+        self.polynomials = torch.linalg.solve(powers.T, integrals.flatten(0, 1), left=False).view_as(
+            integrals
+        )
+
+    def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The cell of each x, and x moved inside the table."""
+        edges = self.edges.to(x)
+        return torch.searchsorted(edges[1:-1], x.contiguous(), right=True), x.clamp(edges[0], edges[-1])
+
+
+class ClippedLaw(Law):
+    """Cells of negative mass get none. Where the series is a density, this is its exact law."""
+
+    def __init__(self, table: CellTable, matrix: Tensor, weights: Tensor) -> None:
+        super().__init__(weights)
+        self._table, self._matrix = table, matrix
+        masses = matrix.T @ table.masses.to(matrix)
+        self._weights = torch.where(masses.sum(1) @ weights < 0, -weights, weights).T  # (n, r)
+        self._masses = (self._weights @ masses).clamp_min(0)  # (n, cells)
+        self._running = self._masses.cumsum(1)
+        self._total = self._running[:, -1].clamp_min(TINY)
+
+    def _inside(self, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mass before each row's cell, the cell's mass, and its polynomial of shape (degree + 1, n)."""
+        pieces = torch.einsum("fr,fcp->crp", self._matrix, self._table.polynomials.to(self._matrix))
+        polynomial = (pieces[cell] * self._weights[:, :, None]).sum(1).T.contiguous()
+        mass = self._masses.gather(1, cell[:, None])[:, 0]
+        return self._running.gather(1, cell[:, None])[:, 0] - mass, mass, polynomial
+
+    def _place(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cell, inside = self._table.locate(x)
+        edges = self._table.edges.to(x)
+        half = edges.diff()[cell] / 2
+        return cell, (inside - edges[cell]) / half - 1, (inside == x) / half
+
+    def _cdf(self, x: Tensor) -> Tensor:
+        cell, s, _ = self._place(x)
+        before, mass, polynomial = self._inside(cell)
+        return (before + _horner(polynomial, s).clamp_min(0).minimum(mass)) / self._total
+
+    def _prob(self, x: Tensor) -> Tensor:
+        cell, s, stretch = self._place(x)
+        _, mass, polynomial = self._inside(cell)
+        slope = _horner(polynomial[1:] * torch.arange(1, _DEGREE + 1, device=x.device)[:, None], s)
+        return slope.clamp_min(0) * (mass > 0) * stretch / self._total
+
+    def _invert(self, level: Tensor) -> Tensor:
+        target = level * self._running[:, -1]
+        cell = torch.searchsorted(self._running, target[:, None])[:, 0]
+        before, _, polynomial = self._inside(cell)
+        polynomial[0] -= target - before
+        s, step = torch.zeros_like(level), 1.0
+        for _ in range(_HALVINGS):
+            step /= 2
+            s.sub_(_horner(polynomial, s).sign(), alpha=step)
+        # One secant step across the last bracket squares the error.
+        below, above = _horner(polynomial, s - step), _horner(polynomial, s + step)
+        s += step * ((below + above) / (below - above)).nan_to_num(0.0).clamp(-1, 1)
+        edges = self._table.edges.to(level)
+        return torch.lerp(edges[cell], edges[cell + 1], (s + 1) / 2)
+
+    def mean(self) -> Tensor:
+        """The mean of the series itself, before clipping."""
+        centre, mass, first, _ = (part.to(self._matrix) for part in self._table.moments)
+        return centre + (self._weights @ (first[0] @ self._matrix)) / (self._weights @ (mass @ self._matrix))
+
+
+def _horner(polynomial: Tensor, s: Tensor) -> Tensor:
+    *lower, result = polynomial.unbind()
+    for coefficient in reversed(lower):
+        result = torch.addcmul(coefficient, result, s)
+    return result

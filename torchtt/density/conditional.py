@@ -1,0 +1,87 @@
+"""A layer that turns a network's output into a density for each row."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torchtt.bases import Law, LineBasis
+from torchtt.bases.features import DenseFeatures
+from torchtt.density.distribution import DensityDistribution
+from torchtt.density.evaluator import TreeEvaluator
+from torchtt.density.inputs import as_points
+from torchtt.density.tree_density import TreeDensity
+
+
+class ConditionalDensity(nn.Module):
+    """p(x | c): a shared non-negative density whose leaves are reweighted by each row's context.
+
+    A linear map of c gives one logit for every basis function and every state of every leaf. They scale the rows
+    and columns of the leaves' matrices, and the contraction normalises the result exactly.
+
+    >>> from torchtt.bases import Spline
+    >>> layer = ConditionalDensity(TreeDensity.random([Spline(-3, 3)] * 2), context_features=5)
+    >>> law = layer(torch.zeros(7, 5))
+    >>> tuple(law.batch_shape), tuple(law.event_shape)
+    ((7,), (2,))
+    """
+
+    def __init__(self, density: TreeDensity, context_features: int, seed: int = 0) -> None:
+        super().__init__()
+        lines = all(isinstance(basis, LineBasis) for basis in density.bases)
+        if not (isinstance(density, TreeDensity) and density.nonnegative and lines):
+            raise ValueError(
+                "ConditionalDensity needs one non-negative network without Gaussian blocks; "
+                "use TreeDensity.random, or fit_likelihood with blocks=False"
+            )
+        self.density = density
+        logits = sum(sum(shape) for shape in density.network.shapes[: density.d])
+        noise = torch.randn(logits, context_features, generator=torch.Generator().manual_seed(seed))
+        self.weight = nn.Parameter((noise * context_features**-0.5 / 2).to(density.device, density.dtype))
+
+    def forward(self, context: Tensor, validate_args: bool | None = None) -> DensityDistribution:
+        """The distribution for contexts of shape (..., context_features), with batch shape (...)."""
+        context = as_points(context, self.weight.shape[1], self.weight.device, "context")
+        logits = context.to(self.weight.dtype) @ self.weight.T
+        return DensityDistribution(
+            lambda: _GatedEvaluator(self.density), self.density.bases, logits, validate_args
+        )
+
+
+class _GatedEvaluator(TreeEvaluator):
+    """Each leaf reads its variable, then the logits of its functions, then those of its states."""
+
+    def __init__(self, density: TreeDensity) -> None:
+        cores, columns, start = density.network.cores(), [], density.d
+        for variable in range(density.d):
+            end = start + sum(cores[variable].shape)
+            columns.append([variable, *range(start, end)])
+            start = end
+        super().__init__(density.network.tree, cores, density.bases, columns, signed=False)
+
+    def _gates(self, leaf: int, own: Tensor) -> tuple[Tensor, Tensor]:
+        functions, states = own[1:].split(list(self.cores[leaf].shape))
+        return functions.softmax(0), states.softmax(0)
+
+    def message(self, leaf: int, own: Tensor) -> tuple[Tensor, Tensor]:
+        functions, states = self._gates(leaf, own)
+        features = self.bases[leaf].features(own[:1], own.dtype)
+        core = self.cores[leaf].double()
+        values = (
+            features.values
+            if isinstance(features, DenseFeatures)
+            else features.project(torch.eye(len(core)).to(core))
+        )
+        message = states * (core.T @ (functions * values))
+        peak = message.detach().amax(0).clamp_min(torch.finfo(own.dtype).tiny)
+        return (message / peak).to(self.dtype), peak.log() + (
+            0 if features.log_scale is None else features.log_scale
+        )
+
+    def coefficients(self, leaf: int, own: Tensor, downward: Tensor) -> Tensor:
+        functions, states = self._gates(leaf, own)
+        return functions * super().coefficients(leaf, own, states * downward)
+
+    def leaf_law(self, leaf: int, own: Tensor, downward: Tensor, position: int) -> Law:
+        coefficients = self.coefficients(leaf, own, downward)
+        return self.bases[leaf].law(torch.eye(len(coefficients)).to(own), coefficients, own[:1], 0)

@@ -1,0 +1,108 @@
+"""The ``torch.distributions`` view of a density."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchtt.bases import Basis, Spline
+from torchtt.density.evaluator import Evaluator, in_chunks, logarithm
+from torchtt.density.transport import from_uniform
+
+
+class DensityDistribution(Distribution):
+    """A distribution with event shape (d,). As in all of ``torch.distributions``, draws use the global generator.
+
+    ``context`` has shape (*batch_shape, c); the evaluator reads it after the d variables. Validation refuses NaN,
+    so pass ``validate_args=False`` to marginalise with it.
+    """
+
+    arg_constraints = {"context": constraints.real_vector}
+
+    def __init__(
+        self,
+        evaluator: Callable[[], Evaluator],
+        bases: Sequence[Basis],
+        context: Tensor,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._evaluator, self._bases, self.context = evaluator, bases, context
+        self.has_rsample = not any(
+            basis.discrete or (isinstance(basis, Spline) and basis.atoms) for basis in bases
+        )
+        if not context.numel():
+            self.arg_constraints = {}
+        super().__init__(context.shape[:-1], torch.Size([len(bases)]), validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        each = [_support(basis) for basis in self._bases]
+        if all(constraint is constraints.real for constraint in each):
+            return constraints.real_vector
+        return constraints.independent(constraints.cat(each, dim=-1), 1)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> DensityDistribution:
+        context = self.context.expand(*batch_shape, self.context.shape[-1])
+        return DensityDistribution(self._evaluator, self._bases, context, self._validate_args)
+
+    def _rows(self, shape: Sequence[int], x: Tensor | None = None) -> Tensor:
+        """The variables, blank by default, above the context, for an evaluator."""
+        x = self.context.new_full(self.event_shape, math.nan) if x is None else x
+        parts = [part.double().expand(*shape, part.shape[-1]) for part in (x, self.context)]
+        return torch.cat(parts, -1).reshape(math.prod(shape), x.shape[-1] + self.context.shape[-1]).T
+
+    def _shaped(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
+        return rows[: len(self._bases)].T.reshape(*shape, len(self._bases)).to(self.context.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        evaluator = self._evaluator()
+
+        def log_value(shape: Sequence[int], x: Tensor | None = None) -> Tensor:
+            rows = self._rows(shape, x)
+            return in_chunks(lambda part: logarithm(evaluator.value(part)), evaluator.chunk, rows).reshape(
+                shape
+            )
+
+        shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        return (log_value(shape, value) - log_value(self.batch_shape)).to(self.context.dtype)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
+        drawn = in_chunks(lambda part: evaluator.draw(part, None), evaluator.kept_chunk, self._rows(shape))
+        return self._shaped(drawn, shape).nan_to_num()
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        if not self.has_rsample:
+            raise NotImplementedError("rsample needs continuous variables only; use sample")
+        shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
+        blank = self._rows(shape)
+        levels = torch.rand_like(blank[: len(self._bases)])
+        drawn = in_chunks(lambda *parts: from_uniform(evaluator, *parts), evaluator.kept_chunk, blank, levels)
+        return self._shaped(drawn, shape)
+
+    def _moment(self, which: int) -> Tensor:
+        return self._shaped(
+            self._evaluator().mean_and_variance(self._rows(self.batch_shape))[which], self.batch_shape
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moment(0)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moment(1)
+
+
+def _support(basis: Basis) -> constraints.Constraint:
+    if basis.discrete:
+        return constraints.integer_interval(*basis.support)
+    return constraints.real if math.isinf(basis.support[0]) else constraints.interval(*basis.support)

@@ -1,0 +1,54 @@
+"""The integral of the product of two densities."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchtt.bases import LineBasis
+from torchtt.network import algebra
+from torchtt.network.restructure import TooCostly, with_tree
+
+if TYPE_CHECKING:
+    from torchtt.density.base import Density
+    from torchtt.density.tree_density import TreeDensity
+
+_LARGEST_DETOUR = 2**22
+_DRAWS = 20_000
+
+
+def l2_inner(first: Density, second: Density) -> Tensor:
+    """∫ first · second in float64.
+
+    It is exact, except with Gaussian blocks or between large networks on very different trees. There it is a
+    Monte Carlo estimate, and a warning gives its standard error.
+    """
+    if [basis.discrete for basis in first.bases] != [basis.discrete for basis in second.bases]:
+        raise ValueError("the two models must have the same number and kinds of variables")
+    try:
+        return torch.stack([a * b * _exact(p, q) for a, p in first.terms() for b, q in second.terms()]).sum()
+    except TooCostly:
+        values = second.prob(first.sample(_DRAWS, seed=0)).double() * first.mass()
+        error = float(values.detach().std()) / _DRAWS**0.5
+        warnings.warn(
+            f"this L2 product has no cheap closed form; estimated to within ±{error:.2g}", stacklevel=3
+        )
+        return values.mean()
+
+
+def _exact(first: TreeDensity, second: TreeDensity) -> Tensor:
+    mine, theirs = ([core.double() for core in model.network.cores()] for model in (first, second))
+    for leaf, (a, b) in enumerate(zip(first.bases, second.bases, strict=True)):
+        if not (isinstance(a, LineBasis) and isinstance(b, LineBasis)):
+            raise TooCostly
+        if not (a.orthonormal and a == b):
+            theirs[leaf] = a.gram(b).to(theirs[leaf]) @ theirs[leaf]
+    tree, other = first.network.tree, second.network.tree
+    if tree.children != other.children or [core.ndim for core in mine] != [core.ndim for core in theirs]:
+        tree, mine = algebra.densify(tree, mine)
+        limit = max(_LARGEST_DETOUR, 8 * first.complexity, 8 * second.complexity)
+        theirs = with_tree(*algebra.densify(other, theirs), tree, 0.0, limit)
+    return algebra.inner(tree, mine, theirs)
