@@ -4,6 +4,7 @@ from torchtt import bases, models
 from torchtt.density import ConditionalDensity, Density, Mixture, TreeDensity
 from torchtt.density.measures import LevelSets, divergence, l2_distance
 from torchtt.density.storage import ModelFileError, load, save
+from torchtt.learn.fit import fit_l2, fit_likelihood
 from torchtt.limits import TooLargeError
 from torchtt.network import TreeSearch, TreeTensor
 from torchtt.tree import DimensionTree
@@ -21,6 +22,8 @@ __all__ = [
     "TreeTensor",
     "bases",
     "divergence",
+    "fit_l2",
+    "fit_likelihood",
     "l2_distance",
     "load",
     "models",

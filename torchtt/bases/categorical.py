@@ -51,7 +51,7 @@ class Categorical(LineBasis):
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
         x = x.detach()
         if self.size <= _ONE_HOT_LIMIT:
-            return DenseFeatures((x - self._levels(x)).abs().nan_to_num(0.0).sign().neg().add(1).to(dtype))
+            return DenseFeatures((x - self._levels(x)).nan_to_num_(0.0).eq_(0).to(dtype))
         codes = torch.where(self.contains(x[0]), x[0], self.size + 1 - x[0].isnan().long())
         return IndexedFeatures(codes.long(), self.size)
 

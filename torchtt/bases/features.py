@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtt.products import correlate, project
+
 
 @dataclass
 class DenseFeatures:
@@ -17,11 +19,11 @@ class DenseFeatures:
 
     def project(self, matrix: Tensor) -> Tensor:
         """The leaf's message: (N, r) -> (r, n), without the scale."""
-        return matrix.T @ self.values
+        return project(matrix, self.values)
 
     def sums(self, weights: Tensor) -> Tensor:
         """Each function's weighted sums over the rows: (r, n) -> (N, r)."""
-        return self.values @ weights.T
+        return correlate(self.values, weights)
 
     def squared(self) -> DenseFeatures:
         return DenseFeatures(self.values.square())

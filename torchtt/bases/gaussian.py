@@ -189,7 +189,7 @@ class _BlockLaw(Law):
 
 def faint_exp(log_shares: Tensor) -> Tensor:
     """exp of values up to 0, floored far below rounding because subnormal numbers are very slow."""
-    return log_shares.clamp_min(math.log(torch.finfo(log_shares.dtype).tiny) / 2).exp()
+    return (log_shares / math.log(2)).clamp_min(math.log2(torch.finfo(log_shares.dtype).tiny) / 2).exp2()
 
 
 def _normal_rule(like: Tensor, count: int) -> tuple[Tensor, Tensor]:

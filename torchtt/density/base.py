@@ -35,6 +35,8 @@ class Density(nn.Module, ABC):
     nonnegative: bool
     history: tuple[Any, ...] = ()
     """The steps of the fit that made this model; see :class:`torchtt.learn.Record`."""
+    diagnostics: Mapping[str, float] = {}
+    """After an L2 fit: the ``mass``, and the ``nonpositive_share`` of held-out rows at which g <= 0."""
 
     @abstractmethod
     def evaluator(self) -> Evaluator: ...

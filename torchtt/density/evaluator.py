@@ -21,7 +21,7 @@ Scaled = tuple[Tensor, Tensor]
 Choose = Callable[[int, Law], Tensor]
 """Given a variable and its law for the rows that lack it, their values."""
 
-_NUMBERS_IN_CACHE = 2**16
+_NUMBERS_IN_CACHE = 2**17
 _NUMBERS_KEPT = 2**24
 
 
@@ -105,7 +105,7 @@ class TreeEvaluator(Evaluator):
         widths = [core.numel() // core.shape[-1] for core in self.cores]
         wide_leaves = [basis.size // 4 for basis in self.bases if not basis.discrete]
         widest = max([1, *widths[tree.d :], *wide_leaves])
-        self.chunk = min(16384, max(256, 2 * _NUMBERS_IN_CACHE // widest))
+        self.chunk = min(16384, max(256, _NUMBERS_IN_CACHE // widest))
         kept = sum(widths) + 2 * sum(core.shape[-1] for core in self.cores)
         self.kept_chunk = min(4096, self.chunk, max(64, _NUMBERS_KEPT // kept))
 

@@ -12,7 +12,14 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchtt.products import project
 from torchtt.tree import DimensionTree
+
+# The exponent range of float64 is eight times that of float32, so it can go several products without rescaling.
+_UNSCALED_FACTORS = 4
+
+Products = list[tuple[Tensor, Tensor | None]]
+"""A node's running products of its children's messages, each with the scale it was divided by."""
 
 
 def outer(first: Tensor, second: Tensor) -> Tensor:
@@ -26,13 +33,15 @@ def as_matrix(core: Tensor) -> Tensor:
 
 @dataclass
 class Contraction:
-    """A network applied to one message a leaf. Each product is rescaled row by row, so no depth underflows."""
+    """A network applied to one message a leaf. Products are rescaled row by row, so no depth underflows."""
 
     tree: DimensionTree
     cores: Sequence[Tensor]
     signed: bool = True
+    rescale: bool = True
     messages: dict[int, Tensor] = field(default_factory=dict, init=False)
-    _products: dict[int, list[tuple[Tensor, Tensor]]] = field(default_factory=dict, init=False)
+    _products: dict[int, Products] = field(default_factory=dict, init=False)
+    _factors: dict[int, int] = field(default_factory=dict, init=False)
 
     def up(self, leaf_message: Callable[[int], Tensor], keep: bool = False) -> tuple[Tensor, Tensor]:
         """The network's value as ``value * exp(log_scale)``, each of shape (n,).
@@ -46,13 +55,13 @@ class Contraction:
                     messages[child] = leaf_message(child)
             inputs = [messages[child] if keep else messages.pop(child) for child in self.tree.children[node]]
             messages[node], products = self._apply(node, inputs)
-            scales += [scale for _, scale in products]
+            scales += [scale for _, scale in products if scale is not None]
             if keep:
                 self._products[node] = products
-        if not scales:
+        if self.tree.d == 1:
             messages[0] = leaf_message(0)
-            return messages[0][0], torch.zeros_like(messages[0][0])
-        return messages[self.tree.root][0], torch.stack(scales).log().sum(0)
+        value = messages[self.tree.root][0]
+        return value, torch.stack(scales).log().sum(0) if scales else torch.zeros_like(value)
 
     def down(self, seed: Tensor) -> Iterator[tuple[int, Tensor | None, Tensor]]:
         """From the root down: each node, the product of its children's messages, and its downward message.
@@ -64,10 +73,11 @@ class Contraction:
             first, *others = self.tree.children[node]
             products = self._products.pop(node)
             yield node, products[-1][0], downward[node]
-            pulled = as_matrix(self.cores[node]) @ downward.pop(node)
+            pulled = project(as_matrix(self.cores[node]).T, downward.pop(node))
             for position in reversed(range(len(others))):
                 before = products[position - 1][0] if position else self.messages[first]
-                pulled = pulled / products[position][1]
+                if (scale := products[position][1]) is not None:
+                    pulled = pulled / scale
                 downward[others[position]] = self._absorb(node, pulled, before)
                 pulled = self._absorb(node, pulled, self.messages[others[position]], last=True)
             downward[first] = pulled
@@ -104,12 +114,19 @@ class Contraction:
         yield children[-1], pulled
         self.messages[node] = self._apply(node, [self.messages.pop(child) for child in children])[0]
 
-    def _apply(self, node: int, inputs: list[Tensor]) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
-        product, products = inputs[0], []
-        for message in inputs[1:]:
-            products.append(self._rescaled(self._combine(node, product, message)))
-            product = products[-1][0]
-        return as_matrix(self.cores[node]).T @ product, products
+    def _apply(self, node: int, inputs: list[Tensor]) -> tuple[Tensor, Products]:
+        product, products = inputs[0], Products()
+        factors, *more = (self._factors.get(child, 1) for child in self.tree.children[node])
+        most = _UNSCALED_FACTORS if product.dtype == torch.float64 and node != self.tree.root else 1
+        for message, count in zip(inputs[1:], more, strict=True):
+            product, factors = self._combine(node, product, message), factors + count
+            if self.rescale and factors > most:
+                products.append(self._rescaled(product))
+                factors = 1
+            else:
+                products.append((product, None))
+        self._factors[node] = factors
+        return project(as_matrix(self.cores[node]), product), products
 
     def _combine(self, node: int, first: Tensor, second: Tensor) -> Tensor:
         return first * second if self.cores[node].ndim == 2 else outer(first, second)

@@ -1,0 +1,60 @@
+"""What the benchmarks share: their options, timing, memory and output."""
+
+import argparse
+import resource
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def arguments(description: str | None, parts: Sequence[str] = (), data: bool = False, **defaults: Any) -> argparse.Namespace:
+    """Parse the command line, and set the number of threads for torchtt and its peers alike."""
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("data", type=Path, help="the folder that holds binary/ and tables/")
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    for name, default in {"threads": 1, "seed": 0, **defaults}.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    return options
+
+
+def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def median_seconds(function: Callable[..., Any], *args: Any, repeats: int = 5) -> float:
+    return statistics.median(timed(function, *args)[1] for _ in range(repeats))
+
+
+def _measured(threads: int, function: Callable[..., T], *args: Any) -> tuple[T, float]:
+    torch.set_num_threads(threads)
+    return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def with_peak_memory(function: Callable[..., T], *args: Any) -> tuple[T, float]:
+    """Run a function in a fresh process; its result, and that process's peak resident memory in GiB (Linux)."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(_measured, torch.get_num_threads(), function, *args).result()
+
+
+def row(*cells: Any) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A Markdown table, each row as soon as it is known."""
+    print(f"\n{row(*header)}\n{row(*['---'] * len(header))}", flush=True)
+    for cells in rows:
+        print(row(*cells), flush=True)

@@ -1,0 +1,145 @@
+"""The two functions that run a learner to its end."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torchtt.atomic import replacing
+from torchtt.bases import Basis, LineBasis
+from torchtt.density import Density, TreeDensity
+from torchtt.learn.l2.learner import L2Learner
+from torchtt.learn.learner import Learner
+from torchtt.learn.likelihood.learner import LikelihoodLearner
+from torchtt.tree import Ranks
+
+Checkpoint = str | os.PathLike[str] | None
+# Checkpoints may take this share of a fit's time.
+_CHECKPOINT_SHARE = 0.1
+_WORRYING_SHARE = 0.05
+
+
+def fit_l2(
+    x: Any,
+    bases: Sequence[LineBasis] | None = None,
+    *,
+    tree: Any = None,
+    ranks: Ranks | None = None,
+    weights: Any = None,
+    validation: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> TreeDensity:
+    """Learn a signed density by minimising the L2 contrast ‖g‖² - 2 mean g(x). None means "choose from the data".
+
+    Args:
+        x: Complete rows (n, d): a tensor, an array, a memory-mapped array, or a re-iterable of batches.
+        bases: One orthonormal basis a variable; by default Categorical for integer input and else Legendre.
+        tree: A :class:`DimensionTree` or nested tuples.
+        ranks: An int, lowered where it is not admissible, or a mapping from nodes to ranks.
+        weights: One a row. Whole numbers on categorical data count repeats; others are relative importances.
+        validation: Held-out rows, or the share of x to hold out while ranks and tree are chosen (0.1).
+        progress: Whether to show a bar on standard error; by default, if that is a terminal.
+        checkpoint: A file that is rewritten as the fit goes on, and from which the same call resumes.
+        options: The fields of :class:`torchtt.learn.L2Options`.
+
+    Ctrl-C returns the best model so far. The result's ``history`` lists the steps.
+
+    >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+    >>> fit_l2(x).prob([[0, 0], [0, 1]]).abs().round(decimals=1).tolist()
+    [0.5, 0.0]
+    """
+    learner = L2Learner(x, bases, tree=tree, ranks=ranks, weights=weights, validation=validation, seed=seed, **options)
+    model = run(learner, progress, checkpoint)
+    assert isinstance(model, TreeDensity)
+    mass, share = model.diagnostics.get("mass", 1.0), model.diagnostics.get("nonpositive_share", 0.0)
+    if share > _WORRYING_SHARE or not 0.5 < mass < 2:
+        warnings.warn(
+            f"the L2 estimate has mass {mass:.3g} and is not positive at {share:.1%} of the rows checked, so its "
+            "log_prob and samples are poor; fit_likelihood gives a true density",
+            stacklevel=2,
+        )
+    return model
+
+
+def fit_likelihood(
+    x: Any,
+    bases: Sequence[Basis] | None = None,
+    *,
+    tree: Any = None,
+    ranks: Ranks | None = None,
+    weights: Any = None,
+    validation: Any = None,
+    seed: int = 0,
+    method: str = "em",
+    components: int = 1,
+    progress: bool | None = None,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Density:
+    """Learn a non-negative, normalised density by maximum likelihood. NaNs in x are marginalised exactly.
+
+    The arguments are those of :func:`fit_l2`, except:
+
+    Args:
+        bases: Categorical or Spline bases; by default Categorical for integer input and else Spline.
+        ranks: The number of hidden states of each node. It is never lowered.
+        method: "em" for closed-form updates, or "gradient" for a torch optimiser.
+        components: More than 1 returns a :class:`Mixture` of that many networks.
+        options: The fields of :class:`torchtt.learn.LikelihoodOptions`; ``start=model`` continues from a model.
+
+    >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+    >>> fit_likelihood(x).prob([[0, 0], [0, 1]]).round(decimals=1).tolist()
+    [0.5, 0.0]
+    """
+    options |= {"method": method, "components": components}
+    learner = LikelihoodLearner(x, bases, tree=tree, ranks=ranks, weights=weights, validation=validation, seed=seed, **options)
+    return run(learner, progress, checkpoint)
+
+
+def run(learner: Learner, progress: bool | None = None, checkpoint: Checkpoint = None) -> Density:
+    """Take a learner's remaining steps. Only the first process shows progress and touches the checkpoint."""
+    first = learner.group.rank == 0
+    if checkpoint is not None:
+        with learner.group.together():
+            saved = _read_checkpoint(Path(checkpoint)) if first else None
+        if (saved := learner.group.gather(saved)[0]) is not None:
+            learner.load_state_dict(saved)
+    hidden = None if first and progress is None else not (first and progress)
+    next_save = 0.0
+    try:
+        with tqdm(initial=learner.steps, unit=" steps", disable=hidden) as bar:
+            for record in learner:
+                risk = record.train_risk if record.validation_risk is None else record.validation_risk
+                bar.set_description(record.stage, refresh=False)
+                bar.set_postfix(risk=f"{risk:.5g}", rank=max(record.rank_list), complexity=record.complexity, refresh=False)
+                bar.update()
+                if first and checkpoint is not None and (learner.done or time.monotonic() >= next_save):
+                    start = time.monotonic()
+                    with replacing(checkpoint) as temporary:
+                        torch.save(learner.state_dict(), temporary)
+                    next_save = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
+    except KeyboardInterrupt:
+        if not learner.steps:
+            raise
+        warnings.warn(f"interrupted after {learner.steps} steps; returning the best model so far", stacklevel=3)
+    return learner.model()
+
+
+def _read_checkpoint(path: Path) -> dict[str, Any] | None:
+    if not path.exists():
+        return None
+    try:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError, OSError):
+        raise ValueError(f"{path} exists but is not a torchtt checkpoint; delete it or choose another path") from None

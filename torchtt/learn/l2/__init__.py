@@ -1,0 +1,1 @@
+"""The paper's estimator: closed-form updates on the L2 contrast."""

@@ -1,0 +1,44 @@
+"""The options of :func:`torchtt.fit_l2`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from torchtt.learn.learner import Options
+from torchtt.network import TreeSearch
+
+
+@dataclass(frozen=True, kw_only=True)
+class L2Options(Options):
+    strategy: str = "auto"
+    """"auto" starts from the data's dependence, jumps the ranks to the noise level and judges local changes of
+    tree with the data. "paper" starts from a random linear tree, raises ranks by one and searches at random."""
+    sparsity: str | None = None
+    """"working_set", "threshold", "shrink" or "none". By default "shrink" where "auto" chooses the ranks, and
+    else "working_set"."""
+    max_steps: int = 20
+    """The most steps that adapt ranks and tree."""
+    patience: int | None = None
+    """The steps without a gain on held-out rows before adaptation stops; 2 for "auto" and 8 for "paper"."""
+    max_rank: int = 20
+    sweeps: int = 30
+    """The most sweeps on given ranks."""
+    tolerance: float = 1e-10
+    """Those sweeps stop when the risk changes by less than this share."""
+    theta: float = 0.8
+    """"paper": ranks rise where the next singular value is at least this share of the largest."""
+    correction_rank: int = 1
+    """"paper": the rank of the correction that reveals those singular values."""
+    search: TreeSearch = field(default_factory=TreeSearch)
+    """"paper": the stochastic tree search."""
+    tree_tolerance: float = 1e-2
+    """"paper": the relative error that a change of tree may cause."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_choice("strategy", "auto", "paper")
+        self._require_choice("sparsity", None, "working_set", "threshold", "shrink", "none")
+        self._require_counts(max_steps=0, patience=1, max_rank=1, sweeps=1, correction_rank=1)
+        for name in ("theta", "tolerance", "tree_tolerance"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must lie between 0 and 1, got {getattr(self, name)}")

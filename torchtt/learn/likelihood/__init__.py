@@ -1,0 +1,1 @@
+"""Non-negative networks fitted by likelihood."""

@@ -1,0 +1,86 @@
+"""EM for the normal laws of a Gaussian block. Their statistics are the weighted second moments of (1, z)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtt.bases import GaussianBlock, normal
+from torchtt.bases.features import DenseFeatures
+from torchtt.bases.gaussian import faint_exp
+
+# Each covariance starts from this many rows' worth of the pooled one.
+_POOLED_ROWS = 0.01
+_LEAST_VARIANCE = 1e-6
+
+Laws = tuple[Tensor, Tensor]
+
+
+@dataclass
+class BlockRows:
+    """A batch's scores, grouped by which of them are observed: (positions, rows, monomials) for each group."""
+
+    groups: list[tuple[list[int], Tensor | slice, Tensor]]
+    log_jacobian: Tensor
+
+    @classmethod
+    def of(cls, block: GaussianBlock, x: Tensor, dtype: torch.dtype) -> BlockRows:
+        scores, log_jacobian = block.scores(x)
+        groups: list[tuple[list[int], Tensor | slice, Tensor]] = [
+            (seen, slice(None) if len(rows) == x.shape[1] else rows, normal.monomials(scores[seen][:, rows]).to(dtype))
+            for seen, rows in normal.by_pattern(~x.isnan())
+        ]
+        return cls(groups, log_jacobian)
+
+    def features(self, laws: Laws, power: float, dtype: torch.dtype) -> DenseFeatures:
+        """The densities raised to a power."""
+        log_values = self.log_jacobian.new_empty(len(laws[0]), len(self.log_jacobian), dtype=dtype)
+        for seen, rows, monomials in self.groups:
+            coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(dtype)
+            if isinstance(rows, slice):
+                torch.mm(coefficients, monomials, out=log_values)
+            else:
+                log_values[:, rows] = coefficients @ monomials
+        peak = log_values.amax(0)
+        return DenseFeatures(faint_exp(log_values.sub_(peak)), peak + power * self.log_jacobian)
+
+    def moments(self, laws: Laws, responsibilities: Tensor) -> Tensor:
+        """Shape (N, k + 1, k + 1). A missing score counts with its law given the row's others."""
+        size, k = laws[0].shape
+        total = laws[0].new_zeros(size, k + 1, k + 1)
+        for seen, rows, monomials in self.groups:
+            i, j = torch.triu_indices(len(seen) + 1, len(seen) + 1, device=total.device)
+            observed = total.new_empty(size, len(seen) + 1, len(seen) + 1)
+            observed[:, i, j] = observed[:, j, i] = (responsibilities[:, rows] @ monomials.T).double()
+            if len(seen) == k:
+                total += observed
+                continue
+            predictor, residual = normal.regression(*laws, seen)
+            lift = torch.nn.functional.pad(predictor, (0, 0, 1, 0))
+            lift[:, 0, 0] = 1
+            total += lift @ observed @ lift.mT
+            total[:, 1:, 1:] += observed[:, :1, :1] * residual
+        return total
+
+
+def variance_floor(block: GaussianBlock, sample: Tensor) -> Tensor:
+    """For each variable, about the gap between its neighbouring values, so that no law can sit on one of them."""
+    floors = []
+    for warp, column in zip(block.warps, sample, strict=True):
+        gaps = warp.forward(column[~column.isnan()].unique())[0].diff()
+        floors.append(float(gaps.median()) ** 2 / 4 if len(gaps) else 1.0)
+    return sample.new_tensor(floors).clamp_min(_LEAST_VARIANCE)
+
+
+def fitted_laws(moments: Tensor, count: float, floor: Tensor) -> Laws:
+    """The means and covariances from moments whose weights sum to 1 over ``count`` rows."""
+    shares = moments[:, 0, :1]
+    means = moments[:, 0, 1:] / shares.clamp_min(1e-30)
+    scatter = moments[:, 1:, 1:] - shares[:, :, None] * means[:, :, None] * means[:, None]
+    prior = _POOLED_ROWS / count
+    covariances = (scatter + prior * scatter.sum(0) / shares.sum()) / (shares[:, :, None] + prior)
+    # Sums in float32 leave errors in proportion to the squared mean, which must not make a variance negative.
+    rounding = 2e-6 * (1 + means.square().sum(1, keepdim=True))
+    return means, covariances + (floor + rounding).diag_embed()

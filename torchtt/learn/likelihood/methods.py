@@ -1,0 +1,175 @@
+"""The two ways to improve a model of fixed structure: online EM, and gradient descent."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtt.density import Density
+from torchtt.density.storage import describe, rebuild
+from torchtt.learn.data import Data
+from torchtt.learn.likelihood.em import EM, Prepared
+from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.rows import Rows, add_up
+
+Progress = dict[str, Any]
+"""What a method carries from step to step, as plain values and tensors."""
+
+FEWEST_BATCHES, MOST_BATCHES = 8, 32
+_NUMBERS_A_BATCH = 2**26
+_TEMPERING = 0.8
+
+
+class Method(ABC):
+    def __init__(self, model: Density, training: Rows, held_out: Rows | None, data: Data, options: LikelihoodOptions, generator: torch.Generator) -> None:
+        self.template, self.training, self.held_out, self.options = model, training, held_out, options
+        # Uneven weights act like fewer rows.
+        rows = 1 / float(training.group.sum([training.weights.square().sum()])[0])
+        count = max(1, round(rows / (options.batch_size or self._batch_size(rows))))
+        order = torch.randperm(len(training), generator=generator).to(training.x.device)
+        self.batches = [training.select(part) for part in order.tensor_split(count)]
+
+    @abstractmethod
+    def _batch_size(self, rows: float) -> float: ...
+
+    @abstractmethod
+    def begin(self) -> Progress: ...
+
+    @abstractmethod
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+        """New progress, and the mean log-likelihood of training and held-out rows. ``rate`` scales the step size."""
+
+    @abstractmethod
+    def model(self, progress: Progress) -> Density: ...
+
+    def _schedule(self, generator: torch.Generator) -> list[int]:
+        rounds = math.ceil(FEWEST_BATCHES / len(self.batches))
+        return torch.cat([torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]).tolist()[:MOST_BATCHES]
+
+
+class OnlineEM(Method):
+    """Each batch's statistics replace most of the running ones, and a step's model uses their average.
+
+    So a row is nearly always judged by parameters that other rows made, which holds back overfitting.
+    """
+
+    def __init__(self, model: Density, training: Rows, held_out: Rows | None, data: Data, options: LikelihoodOptions, generator: torch.Generator) -> None:
+        self.em = EM(model, data.common_sample, torch.float64 if options.full_batch else torch.float32)
+        self.has_blocks = any(part.blocks for part in self.em.parts)
+        super().__init__(model, training, held_out, data, options, generator)
+        self._run = max(16, min(4096, _NUMBERS_A_BATCH // self.em.width))
+        functions = sum(min(basis.size, 100) for _, part in model.terms() for basis in part.leaf_bases)
+        self._caches = 8 * functions * len(training) <= options.memory
+        self._prepared: dict[tuple[Any, int], list[Prepared]] = {}
+
+    def _batch_size(self, rows: float) -> float:
+        if self.options.full_batch:
+            return rows
+        largest = 4096 if self.has_blocks else min(2048, max(1024, rows / MOST_BATCHES))
+        return max(64, min(largest, rows / 4, _NUMBERS_A_BATCH / self.em.width))
+
+    def _terms(self, rows: Rows, key: Any = None, power: float = 1.0) -> Iterator[list[Tensor]]:
+        pieces = max(1, round(len(rows) / self._run))
+        for index, (x, weights) in enumerate(zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)):
+            # A process without rows still owes the others a sum of zeros.
+            x, weights = (x, weights) if len(weights) else (self.template.blank(), weights.new_zeros(1))
+            prepared = self._prepared.get((key, index)) or self.em.prepare(x)
+            if self._caches and key is not None:
+                self._prepared[key, index] = prepared
+            yield [*self.em.expect(prepared, weights, power), weights.sum()]
+
+    def _expect(self, rows: Rows, key: Any, power: float = 1.0) -> tuple[list[Tensor], float]:
+        *statistics, log_likelihood, total = rows.group.sum(add_up(self._terms(rows, key, power)))
+        return [part / float(total) for part in statistics], float(log_likelihood / total)
+
+    def begin(self) -> Progress:
+        # A row with nothing observed has the model's own expected counts.
+        *statistics, _ = self.em.expect(self.em.prepare(self.template.blank()), self.training.weights.new_ones(1))
+        return {"running": statistics, "average": statistics, "smoothing": [self.options.smoothing or 1.0] * len(statistics)}
+
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+        running, smoothing, count = progress["running"], progress["smoothing"], self.training.count
+        power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
+        size = 1.0 if len(self.batches) == 1 else rate * (0.7 if self.has_blocks else 0.9)
+        schedule, total, training = self._schedule(generator), None, 0.0
+        for batch in schedule:
+            self.em.maximise(running, count, smoothing)
+            statistics, log_likelihood = self._expect(self.batches[batch], batch, power)
+            running = [old.lerp(new, size) for old, new in zip(running, statistics, strict=True)]
+            total = running if total is None else add_up([total, running])
+            training += log_likelihood / len(schedule)
+        assert total is not None
+        average = running if len(self.batches) == 1 else [part / len(schedule) for part in total]
+        self.em.maximise(average, count, smoothing)
+        if power != 1:
+            training = self._expect(self.batches[0], 0)[1]
+        result = {"running": running, "average": average, "smoothing": smoothing, "used": smoothing}
+        if self.held_out is None:
+            return result, training, None
+        statistics, held_out = self._expect(self.held_out, "held out")
+        if self.options.smoothing is None:
+            result["smoothing"] = self.em.retuned(average, statistics, count, smoothing)
+        return result, training, held_out
+
+    def model(self, progress: Progress) -> Density:
+        self.em.maximise(progress["average"], self.training.count, progress["used"])
+        return self.em.model()
+
+    def full_pass(self, data: Data) -> tuple[Density, float]:
+        """One exact EM update of the template from all rows of the source, and their mean log-likelihood before it."""
+        (*statistics, log_likelihood, _), total, count = data.stream(self._terms)
+        self.em.maximise([part / total for part in statistics], count, self.begin()["smoothing"])
+        return self.em.model(), float(log_likelihood) / total
+
+
+class Gradient(Method):
+    """Any torch optimiser on the cores' logits. Across processes the gradients are summed like any other sum."""
+
+    def _batch_size(self, rows: float) -> float:
+        return max(32, min(rows / 4, max(256, min(2048, rows / MOST_BATCHES))))
+
+    def begin(self) -> Progress:
+        return {"model": describe(self.template), "optimizer": None, "rate": 1.0}
+
+    def model(self, progress: Progress) -> Density:
+        return rebuild(progress["model"])
+
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+        with torch.inference_mode(False):
+            model = self.model(progress)
+            optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(list(model.parameters()))
+            if progress["optimizer"] is not None:
+                optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))
+            for group in optimizer.param_groups:
+                group["lr"] *= rate / progress["rate"]
+            schedule, losses = self._schedule(generator), []
+            for batch in schedule:
+                closure = partial(self._loss, model, self.batches[batch], losses)
+                optimizer.step(closure)
+        training = -sum(losses) / len(losses)
+        if not (math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters())):
+            raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
+        result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
+        return result, training, None if self.held_out is None else mean_log_likelihood(model, self.held_out)
+
+    @staticmethod
+    @torch.enable_grad()
+    def _loss(model: Density, rows: Rows, losses: list[float]) -> Any:
+        loss, parameters = -model.log_prob(rows.x.T).double() @ rows.weights, list(model.parameters())
+        gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
+        *gradients, loss, total = rows.group.sum([*gradients, loss.detach(), rows.weights.sum()])  # type: ignore[assignment]
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient / float(total)
+        losses.append(float(loss / total))
+        return loss / total
+
+
+def mean_log_likelihood(model: Density, rows: Rows) -> float:
+    return float(rows.group.sum([model.log_prob(rows.x.T).double() @ rows.weights])[0])

@@ -1,0 +1,46 @@
+"""The options of :func:`torchtt.fit_likelihood`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from torchtt.density import Density
+from torchtt.learn.learner import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodOptions(Options):
+    method: str = "em"
+    components: int = 1
+    start: Density | None = None
+    """A non-negative model to continue from. It fixes bases, trees and ranks, and is left unchanged."""
+    max_rank: int = 32
+    max_steps: int = 100
+    """The most steps for each network. A step is 8 to 32 batches."""
+    patience: int = 2
+    """The steps without a gain on held-out rows before the step size is cut; the third cut ends the fit."""
+    factorised: bool = True
+    """Whether inner nodes are factorised (r² numbers) or dense (r³)."""
+    blocks: bool = True
+    """Whether EM may try Gaussian blocks, when it chooses the continuous bases, the tree and the ranks."""
+    smoothing: float | None = None
+    """EM's pseudo-rows for each hidden state; by default tuned on held-out rows."""
+    batch_size: int | None = None
+    full_batch: bool = False
+    """Whether each EM update uses all rows, in float64. The result then does not depend on their sharding."""
+    optimizer: Callable[..., torch.optim.Optimizer] | None = None
+    """For method="gradient", a function from parameters to an optimiser; by default Adam at rate 0.05."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_choice("method", "em", "gradient")
+        self._require_counts(components=1, max_rank=1, max_steps=1, patience=1, batch_size=1)
+        if self.smoothing is not None and not 0 < self.smoothing < float("inf"):
+            raise ValueError(f"smoothing must be positive, so that no value is impossible; got {self.smoothing}")
+        if self.optimizer is not None and self.method != "gradient":
+            raise ValueError('optimizer applies to method="gradient" only')
+        if self.start is not None and not (isinstance(self.start, Density) and self.start.nonnegative):
+            raise ValueError("start must be a non-negative model; to reuse an L2 fit's tree, pass tree=model.tree")
