@@ -15,7 +15,9 @@ import torch
 T = TypeVar("T")
 
 
-def arguments(description: str | None, parts: Sequence[str] = (), data: bool = False, **defaults: Any) -> argparse.Namespace:
+def arguments(
+    description: str | None, parts: Sequence[str] = (), data: bool = False, **defaults: Any
+) -> argparse.Namespace:
     """Parse the command line, and set the number of threads for torchtt and its peers alike."""
     parser = argparse.ArgumentParser(description=description)
     if data:

@@ -18,7 +18,9 @@ from torchtt.products import correlate, project
 RANK = 4
 
 
-def tensap_fit(problem: problems.Problem, x: torch.Tensor, seed: int, kept: Path) -> tuple[TreeDensity, float]:
+def tensap_fit(
+    problem: problems.Problem, x: torch.Tensor, seed: int, kept: Path
+) -> tuple[TreeDensity, float]:
     """tensap's result as one of our models, so that one function measures both errors."""
     gaussian = isinstance(problem, problems.Gaussian)
     if not kept.exists():
@@ -40,7 +42,9 @@ def tensap_fit(problem: problems.Problem, x: torch.Tensor, seed: int, kept: Path
 
     tree = DimensionTree(nested(int(result["root"])))
     model = TreeDensity(TreeTensor(tree, [leaves[v] for v in range(tree.d)] + inner), problem.bases)
-    np.testing.assert_allclose(model.prob(x[:100]).detach() * problem.volume, result["values"], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        model.prob(x[:100]).detach() * problem.volume, result["values"], rtol=1e-6, atol=1e-6
+    )
     return model, float(result["seconds"])
 
 
@@ -49,10 +53,19 @@ def whole_fits(n: int, trials: int, folder: Path) -> Iterator[list[Any]]:
         for name in ("groups", "band", "markov"):
             problem = problems.make(name, seed)
             x = problem.sample(n, seed)
-            theirs, their_seconds = tensap_fit(problem, x, seed, folder / f"{name}-{n}-{seed}-{torch.get_num_threads()}.npz")
+            theirs, their_seconds = tensap_fit(
+                problem, x, seed, folder / f"{name}-{n}-{seed}-{torch.get_num_threads()}.npz"
+            )
             ours, seconds = timed(torchtt.fit_l2, x, problem.bases, seed=seed, progress=False)
             errors = [f"{problem.relative_error(model):.3f}" for model in (theirs, ours)]
-            yield [name, seed, *errors, f"{their_seconds:.0f}", f"{seconds:.2f}", f"{their_seconds / seconds:.0f}"]
+            yield [
+                name,
+                seed,
+                *errors,
+                f"{their_seconds:.0f}",
+                f"{seconds:.2f}",
+                f"{their_seconds / seconds:.0f}",
+            ]
 
 
 def bare_products(n: int, sizes: list[int]) -> float:
@@ -62,7 +75,9 @@ def bare_products(n: int, sizes: list[int]) -> float:
     def seconds(width: int, messages: int) -> float:
         wide, thin = (torch.rand(rows, run, dtype=torch.float64) for rows in (width, RANK))
         matrix = correlate(wide, thin)
-        return messages * median_seconds(project, matrix, wide, repeats=51) + 2 * median_seconds(correlate, wide, thin, repeats=51)
+        return messages * median_seconds(project, matrix, wide, repeats=51) + 2 * median_seconds(
+            correlate, wide, thin, repeats=51
+        )
 
     return n / run * (sum(seconds(size, 1) for size in sizes) + (len(sizes) - 2) * seconds(RANK**2, 3))
 

@@ -58,7 +58,9 @@ class Experiment:
     def folder(self, n: int, seed: int) -> Path:
         """Other settings, or a changed file of rows, get another folder, so no stale result is reused."""
         changed = Path(self.problem).stat().st_mtime_ns if self.from_file else 0
-        settings = json.dumps([self.problem, changed, self.method, self.options, self.trainer], sort_keys=True)
+        settings = json.dumps(
+            [self.problem, changed, self.method, self.options, self.trainer], sort_keys=True
+        )
         name = f"{Path(self.problem).stem}-{self.method}-{hashlib.sha256(settings.encode()).hexdigest()[:6]}"
         return Path(self.output) / name / (f"seed{seed}" if self.from_file else f"n{n}-seed{seed}")
 
@@ -78,12 +80,20 @@ class Experiment:
         problem = None if self.from_file else problems.make(self.problem, seed)
         names = problem and [str(label) for label in problem.labels]
         data = DensityDataModule(problem.sample(n, seed) if problem else self.problem, names=names)
-        options = {name: TreeSearch(**value) if name == "search" else value for name, value in self.options.items()}
-        module = DensityModule(self.method, problem.bases if problem and self.method == "l2" else None, seed=seed, **options)
+        options = {
+            name: TreeSearch(**value) if name == "search" else value for name, value in self.options.items()
+        }
+        module = DensityModule(
+            self.method, problem.bases if problem and self.method == "l2" else None, seed=seed, **options
+        )
         start = time.perf_counter()
         trainer = self._fit(module, data, folder)
         seconds, model = time.perf_counter() - start, module.model
-        result = {"seconds": seconds, "complexity": model.complexity, "tree": model.tree.render(model.ranks, names)}
+        result = {
+            "seconds": seconds,
+            "complexity": model.complexity,
+            "tree": model.tree.render(model.ranks, names),
+        }
         result |= {"folder": str(folder), **(_scores(problem, model, seed) if problem else {})}
         if trainer.is_global_zero:
             save(model, folder / "model.safetensors")
@@ -133,9 +143,17 @@ def run(experiment: Experiment) -> None:
     for n in [0] if experiment.from_file else experiment.sizes:
         results = experiment.results(n)
         best = min(results, key=lambda result: result.get("error", 0))
-        print(experiment.problem + ("" if experiment.from_file else f", n = {n}, with the paper's variables counted from 0"))
+        print(
+            experiment.problem
+            + ("" if experiment.from_file else f", n = {n}, with the paper's variables counted from 0")
+        )
         print(best["tree"])
-        labels = {"error": "relative error", "risk": "test risk", "complexity": "complexity", "seconds": "seconds"}
+        labels = {
+            "error": "relative error",
+            "risk": "test risk",
+            "complexity": "complexity",
+            "seconds": "seconds",
+        }
         for key in filter(best.__contains__, labels):
             print(f"{labels[key]}: {summary([result[key] for result in results], '.4g')}")
         print(f"model and logs: {best['folder']}\n", flush=True)

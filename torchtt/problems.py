@@ -43,7 +43,9 @@ class Problem(ABC):
     @property
     def volume(self) -> float:
         """The factor from our risks to the paper's, which are for the uniform probability measure."""
-        return math.prod(basis.size if basis.discrete else basis.support[1] - basis.support[0] for basis in self.bases)
+        return math.prod(
+            basis.size if basis.discrete else basis.support[1] - basis.support[0] for basis in self.bases
+        )
 
 
 class Gaussian(Problem):
@@ -58,16 +60,22 @@ class Gaussian(Problem):
         generator, factor = torch.Generator().manual_seed(seed), torch.linalg.cholesky(self.covariance)
         x = factor.new_full((n, len(factor)), math.inf)
         while (outside := (x.abs() > self.bounds).any(1)).any():
-            x[outside] = torch.randn(int(outside.sum()), len(factor), generator=generator, dtype=x.dtype) @ factor.T
+            x[outside] = (
+                torch.randn(int(outside.sum()), len(factor), generator=generator, dtype=x.dtype) @ factor.T
+            )
         return x
 
     @torch.no_grad()
     def relative_error(self, model: Density, points: int = 2**17) -> float:
         """By importance sampling, from an even mix of the widened law and the uniform one, on Sobol points."""
         d, zero = len(self.bounds), torch.zeros_like(self.bounds)
-        truth, wide = (torch.distributions.MultivariateNormal(zero, factor * self.covariance) for factor in (1, 1.2))
+        truth, wide = (
+            torch.distributions.MultivariateNormal(zero, factor * self.covariance) for factor in (1, 1.2)
+        )
         u = torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(points // 2, dtype=zero.dtype)
-        x = torch.cat([torch.special.ndtri(u.clamp_min(1e-12)) @ wide.scale_tril.T, (2 * u - 1) * self.bounds])
+        x = torch.cat(
+            [torch.special.ndtri(u.clamp_min(1e-12)) @ wide.scale_tril.T, (2 * u - 1) * self.bounds]
+        )
         x = x[(x.abs() <= self.bounds).all(1)]
         proposal = (wide.log_prob(x).exp() + 1 / self.volume) / 2
         squared = ((model.prob(x) - truth.log_prob(x).exp()).square() / proposal).sum() / points
@@ -81,7 +89,9 @@ class Discrete(Problem):
 
     def __init__(self, cliques: dict[tuple[int, ...], np.ndarray], labels: list[int]) -> None:
         self.labels, self.bases = labels, [Categorical(_STATES)] * len(labels)
-        self.truth: TreeDensity = models.graphical_model({tuple(map(labels.index, key)): table for key, table in cliques.items()})
+        self.truth: TreeDensity = models.graphical_model(
+            {tuple(map(labels.index, key)): table for key, table in cliques.items()}
+        )
 
     def sample(self, n: int, seed: int) -> Tensor:
         return self.truth.sample(n, seed).long()
@@ -95,7 +105,7 @@ class Discrete(Problem):
 
 
 def make(name: str, seed: int = 0, d: int = 8) -> Problem:
-    """"groups", "band", "markov" (of d variables) or "graphical". The seed draws the instance and the shuffle."""
+    """ "groups", "band", "markov" (of d variables) or "graphical". The seed draws the instance and the shuffle."""
     rng = np.random.default_rng(seed)
     if name in _COVARIANCES:
         variances, entries = _COVARIANCES[name]
@@ -132,7 +142,11 @@ def _clique_tables(rng: np.random.Generator) -> dict[tuple[int, ...], np.ndarray
     for _ in range(30):
         lift, tables = (low + high) / 2, {}
         for clique, vectors in factors.items():
-            operands = itertools.chain.from_iterable((part + lift, [10, v]) for v, part in zip(clique, vectors, strict=True))
+            operands = itertools.chain.from_iterable(
+                (part + lift, [10, v]) for v, part in zip(clique, vectors, strict=True)
+            )
             tables[clique] = np.einsum(*operands, clique)
-        low, high = (lift, high) if _STATES**10 * total(tables, 2) / total(tables, 1) ** 2 > 1.8 else (low, lift)
+        low, high = (
+            (lift, high) if _STATES**10 * total(tables, 2) / total(tables, 1) ** 2 > 1.8 else (low, lift)
+        )
     return tables

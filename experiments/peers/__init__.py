@@ -18,7 +18,9 @@ def run_peer(environment: str, task: str, **arrays: Any) -> dict[str, Any]:
     python = _ENVIRONMENTS / environment / "bin" / "python"
     if not python.exists():
         raise FileNotFoundError(f"{python} does not exist; run `make peers` first")
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(torch.get_num_threads()))
+    threads = dict.fromkeys(
+        ["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(torch.get_num_threads())
+    )
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder) / "arrays.npz"
         np.savez(exchange, **arrays)

@@ -87,21 +87,45 @@ class Learner(ABC):
     allows_nan: bool
 
     def __init__(
-        self, x: Any, bases: Any, tree: Any, ranks: Ranks | None, weights: Any, validation: Any, seed: int, options: Options
+        self,
+        x: Any,
+        bases: Any,
+        tree: Any,
+        ranks: Ranks | None,
+        weights: Any,
+        validation: Any,
+        seed: int,
+        options: Options,
     ) -> None:
-        if bases is not None and not (isinstance(bases, Sequence) and all(isinstance(b, Basis | None) for b in bases)):
-            raise ValueError("bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d")
+        if bases is not None and not (
+            isinstance(bases, Sequence) and all(isinstance(b, Basis | None) for b in bases)
+        ):
+            raise ValueError(
+                "bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d"
+            )
         if isinstance(ranks, Mapping) and tree is None:
             raise ValueError("a mapping of ranks needs its tree; pass tree too, or one int as ranks")
         self.seed, self.group = whole_number("seed", seed, 0), Group(options.distributed)
-        self.fixed_ranks = ranks if ranks is None or isinstance(ranks, Mapping) else whole_number("ranks", ranks, 1)
+        self.fixed_ranks = (
+            ranks if ranks is None or isinstance(ranks, Mapping) else whole_number("ranks", ranks, 1)
+        )
         source = Source(x, weights, bases, self.allows_nan)
         self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
         checked_against = bases if self.allows_nan else None
-        self.given_rows = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
+        self.given_rows = read_validation(
+            validation, self.data, checked_against, self.allows_nan, options.memory
+        )
         self._share = None if validation is None or self.given_rows is not None else float(validation)
-        settings = (self.data.fingerprint, self._share, _text(bases), self.fixed_tree, _text(ranks), seed, _text(options))
+        settings = (
+            self.data.fingerprint,
+            self._share,
+            _text(bases),
+            self.fixed_tree,
+            _text(ranks),
+            seed,
+            _text(options),
+        )
         held_out = self.given_rows and (self.given_rows.count, type(self).__name__)
         self._fingerprint = hashlib.sha256(repr((settings, self.group.gather(held_out))).encode()).hexdigest()
         self.state: dict[str, Any] = {"stage": "start", "history": []}
@@ -188,7 +212,10 @@ class Learner(ABC):
 
 def records(state: Mapping[str, Any]) -> tuple[Record, ...]:
     """The history in a learner's state."""
-    trees = {children: DimensionTree.from_children(children) for children in {entry[5][0] for entry in state["history"]}}
+    trees = {
+        children: DimensionTree.from_children(children)
+        for children in {entry[5][0] for entry in state["history"]}
+    }
     return tuple(_record(entry, trees[entry[5][0]]) for entry in state["history"])
 
 
@@ -202,7 +229,12 @@ def _text(value: Any) -> str:
     if dataclasses.is_dataclass(value):
         value = {name: part for name, part in vars(value).items() if not callable(part)}
     if isinstance(value, Mapping):
-        return repr(sorted((sorted(key) if isinstance(key, frozenset) else [key], str(part)) for key, part in value.items()))
+        return repr(
+            sorted(
+                (sorted(key) if isinstance(key, frozenset) else [key], str(part))
+                for key, part in value.items()
+            )
+        )
     return repr(value)
 
 

@@ -73,13 +73,17 @@ class Rows:
             for shift in (32, 29):
                 hashes = (hashes ^ (hashes >> shift & (1 << 64 - shift) - 1)) * _MULTIPLIER
         distinct, places = hashes.unique(return_inverse=True)
-        examples = torch.empty_like(distinct).scatter_(0, places, torch.arange(len(self), device=places.device))
+        examples = torch.empty_like(distinct).scatter_(
+            0, places, torch.arange(len(self), device=places.device)
+        )
         return distinct, examples, places
 
     def merged(self) -> Rows:
         """The same sums from fewer rows: equal rows become one."""
         _, examples, places = self._distinct()
-        weights, squares = (part.new_zeros(len(examples)).index_add_(0, places, part) for part in (self.weights, self.squares))
+        weights, squares = (
+            part.new_zeros(len(examples)).index_add_(0, places, part) for part in (self.weights, self.squares)
+        )
         return replace(self, x=self.x[:, examples], weights=weights, squares=squares)
 
     def common_sample(self, limit: int) -> Tensor:
@@ -100,7 +104,11 @@ def add_up(terms: Iterable[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def node_sums(
-    contraction: Contraction, features: Mapping[int, Features], seed: Tensor, squares: Tensor | None = None, spy: dict[int, Tensor] | None = None
+    contraction: Contraction,
+    features: Mapping[int, Features],
+    seed: Tensor,
+    squares: Tensor | None = None,
+    spy: dict[int, Tensor] | None = None,
 ) -> list[Tensor]:
     """For each core, as a matrix, the derivative of Σ seed · value, once the contraction has gone up.
 
@@ -115,5 +123,9 @@ def node_sums(
             spy[node] = downward
         if squares is not None:
             second = downward.square() * squares
-            found[size + node] = features[node].squared().sums(second) if product is None else correlate(product.square(), second)
+            found[size + node] = (
+                features[node].squared().sums(second)
+                if product is None
+                else correlate(product.square(), second)
+            )
     return [found[key] for key in range(len(found))]

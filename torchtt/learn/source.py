@@ -26,12 +26,16 @@ class Source:
         self, x: Any, weights: Any, bases: Sequence[Basis] | None, allow_nan: bool, name: str = "x"
     ) -> None:
         if isinstance(x, Iterator):
-            raise ValueError(f"{name} is an iterator, which can be read only once; pass a list or a DataLoader")
+            raise ValueError(
+                f"{name} is an iterator, which can be read only once; pass a list or a DataLoader"
+            )
         self._batched = _holds_batches(x)
         if self._batched and weights is not None:
             raise ValueError("weights cannot be matched with batches; let each batch be a pair (x, weights)")
         self._x = x if self._batched or isinstance(x, np.ndarray | Tensor) else as_numbers(x, name)
-        self._weights = weights if weights is None or isinstance(weights, np.ndarray) else as_numbers(weights, "weights")
+        self._weights = (
+            weights if weights is None or isinstance(weights, np.ndarray) else as_numbers(weights, "weights")
+        )
         self._bases, self._allow_nan, self._name = bases, allow_nan, name
         self.d: int | None = None
         self.integer_typed = True
@@ -74,12 +78,18 @@ class Source:
                 "for one variable use x[:, None], and let each batch be x or (x, weights)"
             )
         if self.d not in (None, x.shape[1]):
-            raise ValueError(f"{self._name} has batches of {self.d} and of {x.shape[1]} columns; they must agree")
+            raise ValueError(
+                f"{self._name} has batches of {self.d} and of {x.shape[1]} columns; they must agree"
+            )
         self.d = x.shape[1]
         if self._bases is not None and len(self._bases) != self.d:
-            raise ValueError(f"{self._name} has {self.d} columns but there are {len(self._bases)} bases; give one a variable")
+            raise ValueError(
+                f"{self._name} has {self.d} columns but there are {len(self._bases)} bases; give one a variable"
+            )
         if weights is not None and tuple(np.shape(weights)) != (len(x),):
-            raise ValueError(f"weights must have shape ({len(x)},), one a row, but has {tuple(np.shape(weights))}")
+            raise ValueError(
+                f"weights must have shape ({len(x)},), one a row, but has {tuple(np.shape(weights))}"
+            )
         return x, weights
 
     def _checked(self, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -92,20 +102,30 @@ class Source:
         if not x.sum().isfinite():
             self._refuse(x, x.isinf(), "is not finite; drop the row, or clip the value")
             if not self._allow_nan:
-                self._refuse(x, x.isnan(), "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood")
+                self._refuse(
+                    x,
+                    x.isnan(),
+                    "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood",
+                )
         if self._bases is not None:
             inside = [
                 basis.contains(row) if isinstance(basis, LineBasis) else row.isfinite()
                 for basis, row in zip(self._bases, x, strict=True)
             ]
-            self._refuse(x, ~(torch.stack(inside) | x.isnan()), "lies outside its basis {}; widen the basis or drop the row")
+            self._refuse(
+                x,
+                ~(torch.stack(inside) | x.isnan()),
+                "lies outside its basis {}; widen the basis or drop the row",
+            )
         return x, weights
 
     def _refuse(self, x: Tensor, wrong: Tensor, problem: str) -> None:
         if wrong.any():
             variable, row = wrong.nonzero()[0].tolist()
             problem = problem.format(self._bases[variable] if self._bases else "")
-            raise ValueError(f"{self._name}: the value {float(x[variable, row])} of variable {variable} {problem}")
+            raise ValueError(
+                f"{self._name}: the value {float(x[variable, row])} of variable {variable} {problem}"
+            )
 
 
 def _holds_batches(x: Any) -> bool:

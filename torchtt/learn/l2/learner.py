@@ -31,8 +31,8 @@ from torchtt.tree import DimensionTree, Ranks
 _HELD_OUT = 0.1
 _TYPICAL_RANK = 10
 _LARGEST_CORE = 2**14
-_SMALL_STAKE = 0.02
-_TRUSTED_CHANGE = 0.2
+_EVEN_STAKE = 2.0
+_TRUSTED_CHANGE = 0.25
 
 
 class L2Learner(Learner):
@@ -57,7 +57,9 @@ class L2Learner(Learner):
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases: Sequence[Any] = [basis or self._legendre(v) for v, basis in enumerate(self._bases(bases))]
         if not all(basis.orthonormal for basis in self.bases):
-            raise ValueError("fit_l2 needs orthonormal bases, such as Legendre; for Spline use fit_likelihood")
+            raise ValueError(
+                "fit_l2 needs orthonormal bases, such as Legendre; for Spline use fit_likelihood"
+            )
         self.sizes = [basis.size for basis in self.bases]
         self.adapts = self.data.d > 1 and (tree is None or ranks is None)
         shrinks = ranks is None and self.options.strategy == "auto" and self.data.d > 1
@@ -129,7 +131,11 @@ class L2Learner(Learner):
         cores = [marginal * scale for marginal, scale in zip(marginals, state["scales"], strict=True)]
         cores += [cores[0].new_ones([1] * (len(tree.children[node]) + 1)) for node in tree.inner]
         state["network"] = state["best"] = forms.pack(tree, cores)
-        state |= {"stage": "adapt" if self.adapts and self.options.max_steps else "sweep", "stale": 0, "sweeps": 0}
+        state |= {
+            "stage": "adapt" if self.adapts and self.options.max_steps else "sweep",
+            "stale": 0,
+            "sweeps": 0,
+        }
         held_out = self._leaves(state, "held_out" if self.adapts else "given")
         return forms.risk(state["network"], leaves), held_out and forms.risk(state["network"], held_out)
 
@@ -139,7 +145,9 @@ class L2Learner(Learner):
         form = Canonical({0: ones}, {0: [BASIS]}, 0)
         Sweeper(form, Leaves(column, [self.bases[variable]], [1.0], dtype, 0), self.sparsity).update()
         if not form.cores[0].any():
-            raise ValueError(f"the basis of variable {variable} is 0 at every row; move it to where the data lie")
+            raise ValueError(
+                f"the basis of variable {variable} is 0 at every row; move it to where the data lie"
+            )
         return form.cores[0][:, None]
 
     def _adapt(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -150,25 +158,37 @@ class L2Learner(Learner):
         if held_out is not None:
             contrasts = forms.contrasts(state["network"], held_out)[0]
             gains = forms.contrasts(state["best"], held_out)[0] - contrasts
-            terms = [contrasts @ held_out.weights, gains @ held_out.weights, gains.square() @ held_out.squares]
+            terms = [
+                contrasts @ held_out.weights,
+                gains @ held_out.weights,
+                gains.square() @ held_out.squares,
+            ]
             held_risk, gain, squares = map(float, self.group.sum(terms))
             error = max(0.0, squares - gain**2 / held_out.rows.count) ** 0.5
             # An "auto" step's own guard against noise is sharper than a few held-out rows, so a small change gets
             # the benefit of the doubt. A large one may be a spike that they happen to favour, and must be clear.
-            stake = error / max(_SMALL_STAKE * abs(held_risk), 1e-300)
+            stake = error * held_out.rows.count**0.5 / max(_EVEN_STAKE * abs(held_risk), 1e-300)
             bar = error * min(1.0, stake - 1) if careful else 0.0
         if gain > bar:
             state["best"] = state["network"]
         grew = sum(map(torch.numel, state["network"]["cores"])) > sum(map(torch.numel, before["cores"]))
         progressed = state["best"] is state["network"] and (grew or gain > error or not careful)
         state["stale"] = 0 if progressed else state["stale"] + 1
-        if state["stale"] >= (self.options.patience or (2 if careful else 8)) or self.steps >= self.options.max_steps:
-            state |= {"stage": "sweep", "nonpositive_share": forms.nonpositive_share(state["best"], held_out or training)}
+        if (
+            state["stale"] >= (self.options.patience or (2 if careful else 8))
+            or self.steps >= self.options.max_steps
+        ):
+            state |= {
+                "stage": "sweep",
+                "nonpositive_share": forms.nonpositive_share(state["best"], held_out or training),
+            }
         return risk, held_risk
 
     def _grown(self, network: Network, leaves: Leaves) -> Sweeper:
         sweeper = Sweeper(forms.unrooted_form(network), leaves, self.sparsity)
-        self._enricher.grow(sweeper, spare_ranks(sweeper, self.most, _LARGEST_CORE), self._generator(self.steps))
+        self._enricher.grow(
+            sweeper, spare_ranks(sweeper, self.most, _LARGEST_CORE), self._generator(self.steps)
+        )
         sweeper.sweep()
         return sweeper
 
@@ -182,7 +202,9 @@ class L2Learner(Learner):
     def _paper_step(self, network: Network, leaves: Leaves) -> tuple[Network, float]:
         generator = self._generator(self.steps)
         network, risk = paper.raise_ranks(network, leaves, self.sparsity, self.options, self.most, generator)
-        found = self.fixed_tree is None and paper.search_tree(network, leaves, self.sparsity, self.options, generator)
+        found = self.fixed_tree is None and paper.search_tree(
+            network, leaves, self.sparsity, self.options, generator
+        )
         return found or (network, risk)
 
     def _sweep(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -196,7 +218,10 @@ class L2Learner(Learner):
         else:
             sweeper.send_all()
         sweeper.sweep()
-        if self.fixed_ranks is None and forms.relative_change(network, forms.from_rooted(sweeper.form)) > _TRUSTED_CHANGE:
+        if (
+            self.fixed_ranks is None
+            and forms.relative_change(network, forms.from_rooted(sweeper.form)) > _TRUSTED_CHANGE
+        ):
             # No rows are left to vouch for so large a step. Updating the root alone is linear, and cannot collapse.
             sweeper = forms.swept(network, leaves, self.sparsity, 0)
             sweeper.update()
@@ -213,12 +238,16 @@ class L2Learner(Learner):
     def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
         """One pass over all rows. They can support higher ranks than the sample, so spare ones come along."""
         leaves, network, passes = self._leaves(state, "all"), state["best"], self.options.passes
-        adapts = self.fixed_ranks is None and self.options.strategy == "auto" and self.data.d > 1 and passes > 2
+        adapts = (
+            self.fixed_ranks is None and self.options.strategy == "auto" and self.data.d > 1 and passes > 2
+        )
         if adapts and not state["sweeps"]:
             network = forms.from_unrooted(self._grown(network, leaves).form, self.fixed_tree)
         tree, form = forms.unpack(network)[0], forms.rooted_form(network)
         state["sweeps"] += 1
-        risk = stream.refine(tree, form, self.data, leaves, self.sparsity, adapts and state["sweeps"] >= passes - 1)
+        risk = stream.refine(
+            tree, form, self.data, leaves, self.sparsity, adapts and state["sweeps"] >= passes - 1
+        )
         state["network"] = state["best"] = forms.from_rooted(form)
         state["stage"] = "done" if state["sweeps"] >= passes else "stream"
         given = self._leaves(state, "given")
@@ -233,5 +262,8 @@ class L2Learner(Learner):
         leaves = [core / scale for core, scale in zip(cores, self.state["scales"], strict=False)]
         model = TreeDensity(TreeTensor(tree, leaves + cores[tree.d :]), self.bases)
         if "nonpositive_share" in self.state:
-            model.diagnostics = {"mass": float(model.mass().detach()), "nonpositive_share": self.state["nonpositive_share"]}
+            model.diagnostics = {
+                "mass": float(model.mass().detach()),
+                "nonpositive_share": self.state["nonpositive_share"],
+            }
         return model

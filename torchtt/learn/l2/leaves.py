@@ -18,7 +18,9 @@ LONG_RUN = 8192
 class Leaves:
     """``scales[v]`` multiplies the functions of variable v, so that products over many variables stay near 1."""
 
-    def __init__(self, rows: Rows, bases: Sequence[LineBasis], scales: Sequence[float], dtype: torch.dtype, memory: int) -> None:
+    def __init__(
+        self, rows: Rows, bases: Sequence[LineBasis], scales: Sequence[float], dtype: torch.dtype, memory: int
+    ) -> None:
         self.rows, self.bases, self.scales, self.dtype, self._memory = rows, bases, scales, dtype, memory
         self.weights, self.squares = rows.weights.to(dtype), rows.squares.to(dtype)
         self._cache: dict[int, Tensor] = {}

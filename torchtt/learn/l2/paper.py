@@ -45,7 +45,9 @@ def search_tree(
 ) -> tuple[Network, float] | None:
     """The network refitted on a new tree, if the stochastic search accepts one."""
     tree, cores = forms.unpack(network)
-    moved, cores = options.search.run(tree, cores, options.tree_tolerance, random.Random(generator.initial_seed()))
+    moved, cores = options.search.run(
+        tree, cores, options.tree_tolerance, random.Random(generator.initial_seed())
+    )
     return None if moved == tree else _refitted(forms.pack(moved, cores), leaves, sparsity)
 
 
@@ -83,7 +85,9 @@ class Corrector(Sweeper):
         return Estimate(mean - self._projected(self.form.centre)[: len(mean)].view_as(mean), variance, count)
 
 
-def random_correction(tree: DimensionTree, fixed: Sequence[Tensor], rank: int, generator: torch.Generator) -> list[Tensor]:
+def random_correction(
+    tree: DimensionTree, fixed: Sequence[Tensor], rank: int, generator: torch.Generator
+) -> list[Tensor]:
     """A start for the correction: random cores on the functions that g uses, since others would seek out spikes."""
     sizes = [len(core) for core in fixed[: tree.d]]
     shapes = tree.shapes(tree.admissible_ranks(rank, sizes), sizes)
@@ -94,13 +98,20 @@ def random_correction(tree: DimensionTree, fixed: Sequence[Tensor], rank: int, g
 
 
 def raised_ranks(
-    tree: DimensionTree, ranks: list[int], values: dict[int, Tensor], sizes: Sequence[int], theta: float, most: int
+    tree: DimensionTree,
+    ranks: list[int],
+    values: dict[int, Tensor],
+    sizes: Sequence[int],
+    theta: float,
+    most: int,
 ) -> list[int]:
     """One more where the truncation error of the corrected model is at least θ times the largest.
 
     Where those nodes cannot rise without their neighbours, the next largest errors join them.
     """
-    errors = {node: float(found[ranks[node] :].norm()) for node, found in values.items() if ranks[node] < most}
+    errors = {
+        node: float(found[ranks[node] :].norm()) for node, found in values.items() if ranks[node] < most
+    }
     levels = sorted((error for error in errors.values() if error > 0), reverse=True)
     for level in levels:
         bar = min(level, theta * levels[0])

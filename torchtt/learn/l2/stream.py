@@ -59,7 +59,9 @@ def refine(
             form.cores[node] = padded(fitted, len(core))[..., 0]
         else:
             frame = torch.linalg.qr(fitted.flatten(0, -2))[0]
-            left, _, right = torch.linalg.svd(frame.T @ core.flatten(0, -2)[: len(frame)], full_matrices=False)
+            left, _, right = torch.linalg.svd(
+                frame.T @ core.flatten(0, -2)[: len(frame)], full_matrices=False
+            )
             form.cores[node] = padded((frame @ left @ right).view(shape), len(core))
         for neighbour in form.others(node, BASIS):
             noise[node, neighbour] = form.matrix(node, neighbour, fitted_noise).sum(0)

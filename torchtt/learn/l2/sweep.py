@@ -20,6 +20,10 @@ from torchtt.network.canonical import BASIS, Canonical, ChooseRank
 from torchtt.network.contraction import outer
 from torchtt.products import project
 
+# Under "shrink", no single row moves a core by more than this many times its norm over the root of the row count.
+# In many dimensions a few rows' terms are huge, and spare states would lock on to them.
+_CLIP = 1.0
+
 
 class Sweeper:
     """A network, and for each node but its centre the node's message (r, n) towards the centre."""
@@ -69,14 +73,22 @@ class Sweeper:
         """The mean outer product of two groups of messages, as a matrix."""
         features, width, scale = self.inputs(node, first)
         weights, squares = self.leaves.weights, self.leaves.squares
+        largest_pull = _CLIP**2 * float(self.form.cores[self.form.centre].square().sum()) / self.rows.count
 
         def terms(run: slice) -> list[Tensor]:
             left = features(run)
             right = self.product(second, run) if second else torch.ones_like(weights[None, run])
-            mean = left.sums(right * weights[run])
             if self.sparsity == "none":
+                mean = left.sums(right * weights[run])
                 return [mean, torch.zeros_like(mean)]
-            return [mean, left.squared().sums(right.square().mul_(squares[run]))]
+            left_squared, right_squared = left.squared(), right.square()
+            weight, square = weights[run], squares[run]
+            if self.sparsity == "shrink" and second:
+                pull = right_squared.sum(0) * (square / weight).square()
+                pull = pull if BASIS in first else pull * left_squared.values.sum(0)  # type: ignore[union-attr]
+                damping = (largest_pull / pull).nan_to_num(1.0).clamp_max(1)
+                weight, square = weight * damping.sqrt(), square * damping
+            return [left.sums(right * weight), left_squared.sums(right_squared.mul_(square))]
 
         mean, second_moment = self.rows.sum(terms, width, LONG_RUN if BASIS in first else 64)
         return Estimate.from_sums(mean * scale, second_moment * scale**2, self.rows.count)
@@ -124,4 +136,8 @@ class Sweeper:
 
 def padded(tensor: Tensor, size: int) -> Tensor:
     """With zeros added along the first axis."""
-    return tensor if len(tensor) == size else torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
+    return (
+        tensor
+        if len(tensor) == size
+        else torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
+    )

@@ -29,7 +29,11 @@ class BlockRows:
     def of(cls, block: GaussianBlock, x: Tensor, dtype: torch.dtype) -> BlockRows:
         scores, log_jacobian = block.scores(x)
         groups: list[tuple[list[int], Tensor | slice, Tensor]] = [
-            (seen, slice(None) if len(rows) == x.shape[1] else rows, normal.monomials(scores[seen][:, rows]).to(dtype))
+            (
+                seen,
+                slice(None) if len(rows) == x.shape[1] else rows,
+                normal.monomials(scores[seen][:, rows]).to(dtype),
+            )
             for seen, rows in normal.by_pattern(~x.isnan())
         ]
         return cls(groups, log_jacobian)
@@ -38,7 +42,9 @@ class BlockRows:
         """The densities raised to a power."""
         log_values = self.log_jacobian.new_empty(len(laws[0]), len(self.log_jacobian), dtype=dtype)
         for seen, rows, monomials in self.groups:
-            coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(dtype)
+            coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(
+                dtype
+            )
             if isinstance(rows, slice):
                 torch.mm(coefficients, monomials, out=log_values)
             else:

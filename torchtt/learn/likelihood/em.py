@@ -38,8 +38,12 @@ class NetworkEM:
         for node, shape in enumerate(self.shapes):
             by_shape.setdefault((shape[:-1].numel(), shape[-1]), []).append(node)
         self.stacked = list(by_shape.values())
-        self.blocks = {leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)}
-        self.floors = [variance_floor(block, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()]
+        self.blocks = {
+            leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)
+        }
+        self.floors = [
+            variance_floor(block, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()
+        ]
 
     def parameters(self) -> Parameters:
         cores = [core.flatten(0, -2).to(self.dtype) for core in self.model.network.cores()]
@@ -49,19 +53,36 @@ class NetworkEM:
         return [torch.stack([matrices[node] for node in nodes]) for nodes in self.stacked]
 
     def _cores(self, stacks: Sequence[Tensor]) -> list[Tensor]:
-        found = {node: core for nodes, stack in zip(self.stacked, stacks, strict=True) for node, core in zip(nodes, stack.unbind(), strict=True)}
-        return [found[node] if len(shape) == 2 else found[node].view(shape) for node, shape in enumerate(self.shapes)]
+        found = {
+            node: core
+            for nodes, stack in zip(self.stacked, stacks, strict=True)
+            for node, core in zip(nodes, stack.unbind(), strict=True)
+        }
+        return [
+            found[node] if len(shape) == 2 else found[node].view(shape)
+            for node, shape in enumerate(self.shapes)
+        ]
 
     def prepare(self, x: Tensor) -> Prepared:
         return [
-            BlockRows.of(self.blocks[leaf], x[columns], self.dtype) if leaf in self.blocks else basis.features(x[columns], self.dtype)
-            for leaf, (basis, columns) in enumerate(zip(self.model.leaf_bases, self.model.columns, strict=True))
+            BlockRows.of(self.blocks[leaf], x[columns], self.dtype)
+            if leaf in self.blocks
+            else basis.features(x[columns], self.dtype)
+            for leaf, (basis, columns) in enumerate(
+                zip(self.model.leaf_bases, self.model.columns, strict=True)
+            )
         ]
 
     def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> Parameters:
-        stacks = [_smoothed(counts * count, rows).to(self.dtype) for counts, rows in zip(statistics, smoothing, strict=False)]
+        stacks = [
+            _smoothed(counts * count, rows).to(self.dtype)
+            for counts, rows in zip(statistics, smoothing, strict=False)
+        ]
         moments = statistics[len(self.stacked) :]
-        return Parameters(stacks, [fitted_laws(part, count, floor) for part, floor in zip(moments, self.floors, strict=True)])
+        return Parameters(
+            stacks,
+            [fitted_laws(part, count, floor) for part, floor in zip(moments, self.floors, strict=True)],
+        )
 
     def build(self, parameters: Parameters) -> TreeDensity:
         blocks = {
@@ -85,17 +106,27 @@ class _Expectation:
             self.cores[leaf] = tempered / tempered.sum(0)
         self.features: dict[int, Features] = {}
         for leaf, part in enumerate(prepared):
-            self.features[leaf] = part.features(self.laws[leaf], power, em.dtype) if isinstance(part, BlockRows) else part
+            self.features[leaf] = (
+                part.features(self.laws[leaf], power, em.dtype) if isinstance(part, BlockRows) else part
+            )
         self.contraction = Contraction(em.tree, self.cores, signed=False)
-        self.value, log_scale = self.contraction.up(lambda leaf: self.features[leaf].project(self.cores[leaf]), keep=True)
+        self.value, log_scale = self.contraction.up(
+            lambda leaf: self.features[leaf].project(self.cores[leaf]), keep=True
+        )
         self.value = self.value.clamp_min(torch.finfo(em.dtype).tiny)
         log_scales = [part.log_scale for part in self.features.values() if part.log_scale is not None]
         self.log_likelihood = sum(log_scales, (self.value.log() + log_scale).double())
 
     def statistics(self, weights: Tensor) -> list[Tensor]:
         downward: dict[int, Tensor] = dict.fromkeys(self.laws, weights)
-        sums = node_sums(self.contraction, self.features, weights.to(self.value.dtype) / self.value, spy=downward)
-        stacks = self.em._stack([core.flatten(0, -2) for core in self.cores]) if self.laws else self.parameters.stacks
+        sums = node_sums(
+            self.contraction, self.features, weights.to(self.value.dtype) / self.value, spy=downward
+        )
+        stacks = (
+            self.em._stack([core.flatten(0, -2) for core in self.cores])
+            if self.laws
+            else self.parameters.stacks
+        )
         counts = [stack * found for stack, found in zip(stacks, self.em._stack(sums), strict=True)]
         for leaf, laws in self.laws.items():
             responsibilities = (self.cores[leaf] @ downward[leaf]).mul_(self.features[leaf].values)  # type: ignore[union-attr]
@@ -110,7 +141,9 @@ class EM:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
         self.parameters = [part.parameters() for part in self.parts]
         self.shares = torch.stack([share for share, _ in model.terms()])
-        self.width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
+        self.width = sum(
+            max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes
+        )
         """About how many numbers a row needs during an expectation."""
 
     def prepare(self, x: Tensor) -> list[Prepared]:
@@ -121,10 +154,14 @@ class EM:
 
         A ``power`` below 1 tempers the Gaussian blocks, so that their laws overlap more and overfit less.
         """
-        passes = [_Expectation(*parts, power) for parts in zip(self.parts, self.parameters, prepared, strict=True)]
+        passes = [
+            _Expectation(*parts, power) for parts in zip(self.parts, self.parameters, prepared, strict=True)
+        ]
         joint = torch.stack([part.log_likelihood for part in passes]) + self.shares.log()[:, None]
         posterior = joint.softmax(0) * weights
-        statistics = [found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)]
+        statistics = [
+            found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)
+        ]
         return [*statistics, posterior.sum(1), joint.logsumexp(0) @ weights]
 
     def _by_part(self, values: Sequence[Any]) -> Iterator[tuple[NetworkEM, Sequence[Any]]]:
@@ -137,16 +174,28 @@ class EM:
         self.shares = (statistics[-1] + 1e-12) / statistics[-1].sum()
         self.parameters = [
             part.maximise(own, count, rows[: len(part.stacked)])
-            for (part, own), (_, rows) in zip(self._by_part(statistics), self._by_part(smoothing), strict=True)
+            for (part, own), (_, rows) in zip(
+                self._by_part(statistics), self._by_part(smoothing), strict=True
+            )
         ]
 
-    def retuned(self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> list[float]:
+    def retuned(
+        self,
+        statistics: Sequence[Tensor],
+        held_out: Sequence[Tensor],
+        count: float,
+        smoothing: Sequence[float],
+    ) -> list[float]:
         """Move each stack's smoothing one notch in the direction that makes the held-out counts more likely."""
         tuned = list(smoothing)
         for part, places in self._by_part(range(len(smoothing))):
             for place in places[: len(part.stacked)]:
-                less, more = (max(0.01, min(300.0, smoothing[place] * factor)) for factor in (1 / _NOTCH, _NOTCH))
-                ratio = _smoothed(statistics[place] * count, more) / _smoothed(statistics[place] * count, less)
+                less, more = (
+                    max(0.01, min(300.0, smoothing[place] * factor)) for factor in (1 / _NOTCH, _NOTCH)
+                )
+                ratio = _smoothed(statistics[place] * count, more) / _smoothed(
+                    statistics[place] * count, less
+                )
                 gain = float((held_out[place] * ratio.log()).sum())
                 # Where smoothing makes no difference, rounding must not decide.
                 tuned[place] = tuned[place] if abs(gain) < 1e-9 else more if gain > 0 else less

@@ -58,18 +58,31 @@ class LikelihoodLearner(Learner):
     ) -> None:
         self.options = LikelihoodOptions.of(options)
         if (start := self.options.start) is not None:
-            if (bases, tree, ranks) != (None, None, None) or self.options.components not in (1, len(start.terms())):
+            if (bases, tree, ranks) != (None, None, None) or self.options.components not in (
+                1,
+                len(start.terms()),
+            ):
                 raise ValueError("start fixes the bases, tree, ranks and components; leave those out")
             bases = start.bases
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases = self._bases(bases)
         if not all(basis is None or basis.nonnegative for basis in self.bases):
-            raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
+            raise ValueError(
+                "fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2"
+            )
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
         if ranks is not None:
-            shaped, sizes = self.fixed_tree or DimensionTree.balanced(self.data.d), [basis.size if basis else 32 for basis in self.bases]
+            shaped, sizes = (
+                self.fixed_tree or DimensionTree.balanced(self.data.d),
+                [basis.size if basis else 32 for basis in self.bases],
+            )
             size = sum(map(math.prod, nonnegative_shapes(shaped, sizes, ranks, self.options.factorised)))
-            require_memory(size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8)
+            require_memory(
+                size,
+                "a network with these ranks",
+                "lower the ranks, or raise memory",
+                self.options.memory // 8,
+            )
         self._cached: tuple[Any, Method] | None = None
 
     def _row_bytes(self, d: int) -> int:
@@ -77,7 +90,10 @@ class LikelihoodLearner(Learner):
 
     def _splines(self, size: int) -> list[Basis]:
         intervals = max(2, 3 * size // 4)
-        return [basis or Spline.from_data(column, intervals) for basis, column in zip(self.bases, self.data.common_sample, strict=True)]
+        return [
+            basis or Spline.from_data(column, intervals)
+            for basis, column in zip(self.bases, self.data.common_sample, strict=True)
+        ]
 
     @cached_property
     def _strength(self) -> np.ndarray:
@@ -94,7 +110,11 @@ class LikelihoodLearner(Learner):
     @cached_property
     def _sizes(self) -> list[int]:
         """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
-        if self.options.start is not None or not self.free and (self.fixed_ranks is not None or self.data.d == 1):
+        if (
+            self.options.start is not None
+            or not self.free
+            and (self.fixed_ranks is not None or self.data.d == 1)
+        ):
             return [1]
         largest = _LARGEST_SIZE if self.free else self.options.max_rank
         return sorted({min(2**power, largest) for power in range(1, max(2, largest).bit_length() + 1)})
@@ -107,19 +127,33 @@ class LikelihoodLearner(Learner):
     def _new_run(self, component: int, size: int, blocks: bool) -> Run:
         model, options = self.options.start, self.options
         if model is None:
-            generator, sample, count = self._generator(component, size, blocks), self.data.common_sample, self.data.sample.count
+            generator, sample, count = (
+                self._generator(component, size, blocks),
+                self.data.common_sample,
+                self.data.sample.count,
+            )
             bases = self._splines(size)
             for group in self._groups if blocks else []:
                 laws = max(1, min(size**2 // 4, int(count / 40)))
                 block = structure.seeded_block(sample[group], laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
             tree = self.fixed_tree or structure.dependence_tree(
-                self._strength, leaf_columns(bases), not options.factorised, count, generator if component else None
+                self._strength,
+                leaf_columns(bases),
+                not options.factorised,
+                count,
+                generator if component else None,
             )
             ranks = self.fixed_ranks or min(size, options.max_rank)
             model = structure.first_model(sample, bases, tree, ranks, options.factorised, generator)
         template = describe(rebuild(describe(model)).to(self.data.device, torch.float64))
-        run = {"component": component, "size": size, "blocks": blocks, "template": template, "all_rows": False}
+        run = {
+            "component": component,
+            "size": size,
+            "blocks": blocks,
+            "template": template,
+            "all_rows": False,
+        }
         return run | {"progress": None, "best": None, "score": -math.inf, "steps": 0, "stale": 0, "cuts": 0}
 
     def _method(self, run: Run) -> Method:
@@ -128,10 +162,15 @@ class LikelihoodLearner(Learner):
             self._cached = None
             rows = self.data.sample.count
             share = min(0.1 if rows > 1000 else 0.2, 20_000 / rows)
-            training, held_out = (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
+            training, held_out = (
+                (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
+            )
             kind = OnlineEM if self.options.method == "em" else Gradient
             generator = self._generator("batches", run["component"], self.group.rank)
-            self._cached = key, kind(rebuild(run["template"]), training, held_out, self.data, self.options, generator)
+            self._cached = (
+                key,
+                kind(rebuild(run["template"]), training, held_out, self.data, self.options, generator),
+            )
         return self._cached[1]
 
     def _advance(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -143,10 +182,14 @@ class LikelihoodLearner(Learner):
         run = dict(state["run"])
         method = self._method(run)
         generator = self._generator("step", self.steps)
-        run["progress"], training, held_out = method.step(run["progress"] or method.begin(), 0.4 ** run["cuts"], generator)
+        run["progress"], training, held_out = method.step(
+            run["progress"] or method.begin(), 0.4 ** run["cuts"], generator
+        )
         score = training if held_out is None else held_out
         if not math.isfinite(score):
-            raise ValueError("the log-likelihood is not finite; rescale the data, or report this with the data")
+            raise ValueError(
+                "the log-likelihood is not finite; rescale the data, or report this with the data"
+            )
         run["stale"] = 0 if score > run["score"] + _GAIN_A_VARIABLE * self.data.d else run["stale"] + 1
         if score > run["score"] or run["all_rows"]:
             run |= {"score": score, "best": run["progress"]}
@@ -169,7 +212,9 @@ class LikelihoodLearner(Learner):
         state["scores"] = state["scores"] | {(run["size"], run["blocks"]): merit}
         size, blocks = state["leader"]["size"], state["leader"]["blocks"]
         place = self._sizes.index(size)
-        wanted = [(other, blocks) for other in self._sizes[max(0, place - 1) : place + 2]] + [(self._first_size, False)]
+        wanted = [(other, blocks) for other in self._sizes[max(0, place - 1) : place + 2]] + [
+            (self._first_size, False)
+        ]
         untried = [setting for setting in wanted if setting not in state["scores"]]
         if untried and method.held_out is not None:
             state["run"] = self._new_run(0, *untried[0])
@@ -194,17 +239,23 @@ class LikelihoodLearner(Learner):
             size = max(run["size"], min(larger, self._first_size)) if run["component"] == 0 else run["size"]
             state |= {"stage": "train", "run": self._new_run(len(state["finished"]), size, run["blocks"])}
         else:
-            covered = self.data.whole and (self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch)
+            covered = self.data.whole and (
+                self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch
+            )
             state |= {"stage": "done" if covered else "stream", "run": None, "passes": 0}
 
     def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
         """One exact EM update from all rows, whichever the method."""
         self._cached, rows = None, self.data.sample
-        method = OnlineEM(self._best().double(), rows.select(slice(1)), None, self.data, self.options, self._generator())
+        method = OnlineEM(
+            self._best().double(), rows.select(slice(1)), None, self.data, self.options, self._generator()
+        )
         model, log_likelihood = method.full_pass(self.data)
         state |= {"finished": [describe(model)], "passes": state["passes"] + 1, "last": _summary(model)}
         state["stage"] = "done" if state["passes"] >= self.options.passes else "stream"
-        return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
+        return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(
+            model, self.given_rows
+        )
 
     def _current(self, state: dict[str, Any]) -> tuple[DimensionTree, Sequence[int], int]:
         children, ranks, complexity = state["last"]

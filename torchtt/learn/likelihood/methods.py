@@ -28,7 +28,15 @@ _TEMPERING = 0.8
 
 
 class Method(ABC):
-    def __init__(self, model: Density, training: Rows, held_out: Rows | None, data: Data, options: LikelihoodOptions, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        model: Density,
+        training: Rows,
+        held_out: Rows | None,
+        data: Data,
+        options: LikelihoodOptions,
+        generator: torch.Generator,
+    ) -> None:
         self.template, self.training, self.held_out, self.options = model, training, held_out, options
         # Uneven weights act like fewer rows.
         rows = 1 / float(training.group.sum([training.weights.square().sum()])[0])
@@ -43,7 +51,9 @@ class Method(ABC):
     def begin(self) -> Progress: ...
 
     @abstractmethod
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+    def step(
+        self, progress: Progress, rate: float, generator: torch.Generator
+    ) -> tuple[Progress, float, float | None]:
         """New progress, and the mean log-likelihood of training and held-out rows. ``rate`` scales the step size."""
 
     @abstractmethod
@@ -51,7 +61,9 @@ class Method(ABC):
 
     def _schedule(self, generator: torch.Generator) -> list[int]:
         rounds = math.ceil(FEWEST_BATCHES / len(self.batches))
-        return torch.cat([torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]).tolist()[:MOST_BATCHES]
+        return torch.cat(
+            [torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]
+        ).tolist()[:MOST_BATCHES]
 
 
 class OnlineEM(Method):
@@ -60,7 +72,15 @@ class OnlineEM(Method):
     So a row is nearly always judged by parameters that other rows made, which holds back overfitting.
     """
 
-    def __init__(self, model: Density, training: Rows, held_out: Rows | None, data: Data, options: LikelihoodOptions, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        model: Density,
+        training: Rows,
+        held_out: Rows | None,
+        data: Data,
+        options: LikelihoodOptions,
+        generator: torch.Generator,
+    ) -> None:
         self.em = EM(model, data.common_sample, torch.float64 if options.full_batch else torch.float32)
         self.has_blocks = any(part.blocks for part in self.em.parts)
         super().__init__(model, training, held_out, data, options, generator)
@@ -77,7 +97,9 @@ class OnlineEM(Method):
 
     def _terms(self, rows: Rows, key: Any = None, power: float = 1.0) -> Iterator[list[Tensor]]:
         pieces = max(1, round(len(rows) / self._run))
-        for index, (x, weights) in enumerate(zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)):
+        for index, (x, weights) in enumerate(
+            zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)
+        ):
             # A process without rows still owes the others a sum of zeros.
             x, weights = (x, weights) if len(weights) else (self.template.blank(), weights.new_zeros(1))
             prepared = self._prepared.get((key, index)) or self.em.prepare(x)
@@ -91,10 +113,18 @@ class OnlineEM(Method):
 
     def begin(self) -> Progress:
         # A row with nothing observed has the model's own expected counts.
-        *statistics, _ = self.em.expect(self.em.prepare(self.template.blank()), self.training.weights.new_ones(1))
-        return {"running": statistics, "average": statistics, "smoothing": [self.options.smoothing or 1.0] * len(statistics)}
+        *statistics, _ = self.em.expect(
+            self.em.prepare(self.template.blank()), self.training.weights.new_ones(1)
+        )
+        return {
+            "running": statistics,
+            "average": statistics,
+            "smoothing": [self.options.smoothing or 1.0] * len(statistics),
+        }
 
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+    def step(
+        self, progress: Progress, rate: float, generator: torch.Generator
+    ) -> tuple[Progress, float, float | None]:
         running, smoothing, count = progress["running"], progress["smoothing"], self.training.count
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
         size = 1.0 if len(self.batches) == 1 else rate * (0.7 if self.has_blocks else 0.9)
@@ -141,10 +171,14 @@ class Gradient(Method):
     def model(self, progress: Progress) -> Density:
         return rebuild(progress["model"])
 
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+    def step(
+        self, progress: Progress, rate: float, generator: torch.Generator
+    ) -> tuple[Progress, float, float | None]:
         with torch.inference_mode(False):
             model = self.model(progress)
-            optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(list(model.parameters()))
+            optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(
+                list(model.parameters())
+            )
             if progress["optimizer"] is not None:
                 optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))
             for group in optimizer.param_groups:
@@ -154,7 +188,9 @@ class Gradient(Method):
                 closure = partial(self._loss, model, self.batches[batch], losses)
                 optimizer.step(closure)
         training = -sum(losses) / len(losses)
-        if not (math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters())):
+        if not (
+            math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters())
+        ):
             raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
         result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
         return result, training, None if self.held_out is None else mean_log_likelihood(model, self.held_out)

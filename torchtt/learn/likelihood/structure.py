@@ -44,7 +44,11 @@ def block_groups(sample: Tensor, free: Sequence[int], strength: np.ndarray) -> l
             continue
         if sum(1 for _ in normal.by_pattern(sample[joined].isnan())) <= _MOST_PATTERNS:
             groups |= {eligible.index(variable): joined for variable in joined}
-    return [group for index, group in groups.items() if group[0] == eligible[index] and len(group) >= _SMALLEST_BLOCK]
+    return [
+        group
+        for index, group in groups.items()
+        if group[0] == eligible[index] and len(group) >= _SMALLEST_BLOCK
+    ]
 
 
 def _is_smooth(column: Tensor) -> bool:
@@ -56,13 +60,19 @@ def seeded_block(sample: Tensor, size: int, generator: torch.Generator) -> Gauss
     """Normal laws fitted to the cells of randomly chosen rows."""
     k = len(sample)
     identity = torch.eye(k).to(sample)[None]
-    standard = GaussianBlock.from_covariances([Warp.from_data(column) for column in sample], 0 * identity[0, :1], identity)
+    standard = GaussianBlock.from_covariances(
+        [Warp.from_data(column) for column in sample], 0 * identity[0, :1], identity
+    )
     sample = sample[:, :_START_ROWS]
     scores = standard.scores(sample)[0]
     cells = _cells(scores, ~sample.isnan(), size, generator)
     means, covariances = (part.expand(size, *part.shape[1:]) for part in standard.laws())
-    moments = BlockRows.of(standard, sample, sample.dtype).moments((means, covariances), cells / sample.shape[1])
-    return GaussianBlock.from_covariances(standard.warps, *fitted_laws(moments, sample.shape[1], variance_floor(standard, sample)))
+    moments = BlockRows.of(standard, sample, sample.dtype).moments(
+        (means, covariances), cells / sample.shape[1]
+    )
+    return GaussianBlock.from_covariances(
+        standard.warps, *fitted_laws(moments, sample.shape[1], variance_floor(standard, sample))
+    )
 
 
 def _cells(points: Tensor, observed: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -73,7 +83,13 @@ def _cells(points: Tensor, observed: Tensor, count: int, generator: torch.Genera
     return points.new_zeros(count, points.shape[1]).scatter_(0, nearest[None], 1.0)
 
 
-def dependence_tree(strength: np.ndarray, columns: list[list[int]], binary: bool, count: float, generator: torch.Generator | None) -> DimensionTree:
+def dependence_tree(
+    strength: np.ndarray,
+    columns: list[list[int]],
+    binary: bool,
+    count: float,
+    generator: torch.Generator | None,
+) -> DimensionTree:
     """The Chow-Liu tree over the leaves. A generator perturbs each strength by half its standard error."""
     order, starts = np.concatenate(columns), np.cumsum([0, *map(len, columns[:-1])])
     between = np.maximum.reduceat(np.maximum.reduceat(strength[np.ix_(order, order)], starts, 0), starts, 1)
@@ -84,7 +100,12 @@ def dependence_tree(strength: np.ndarray, columns: list[list[int]], binary: bool
 
 
 def first_model(
-    sample: Tensor, bases: Sequence[Basis], tree: DimensionTree, ranks: Ranks, factorised: bool, generator: torch.Generator
+    sample: Tensor,
+    bases: Sequence[Basis],
+    tree: DimensionTree,
+    ranks: Ranks,
+    factorised: bool,
+    generator: torch.Generator,
 ) -> TreeDensity:
     """Random cores, with the leaves' states leaning towards the cells of randomly chosen rows."""
     columns = leaf_columns(bases)
@@ -108,4 +129,6 @@ def _standardised(sample: Tensor) -> Tensor:
     known = sample.nan_to_num(torch.inf).contiguous()
     ordered = known.sort(1).values
     ranks = torch.searchsorted(ordered, known) + torch.searchsorted(ordered, known, right=True)
-    return (ranks / (~sample.isnan()).sum(1, keepdim=True).clamp_min(1).double() - 1).masked_fill(sample.isnan(), 0)
+    return (ranks / (~sample.isnan()).sum(1, keepdim=True).clamp_min(1).double() - 1).masked_fill(
+        sample.isnan(), 0
+    )

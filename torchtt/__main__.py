@@ -1,0 +1,5 @@
+import sys
+
+from torchtt.cli import main
+
+sys.exit(main())

@@ -1,0 +1,92 @@
+"""A column's values as plain numbers or labels, and numbers back in the column's dtype."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+TEMPORAL = ("datetime", "time")
+KINDS = ("real", "integer", "categorical", "boolean", *TEMPORAL, "identifier")
+_TRUTHS = {
+    "true": True,
+    "yes": True,
+    "1": True,
+    "1.0": True,
+    "false": False,
+    "no": False,
+    "0": False,
+    "0.0": False,
+}
+
+
+def to_numbers(values: pd.Series, kind: str) -> pd.Series:
+    """Float64, or Int64 for integers and for dates and times, which count microseconds."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if values.isna().all():
+        return pd.Series(np.nan, values.index)
+    if kind in TEMPORAL and not types.is_numeric_dtype(values):
+        if kind == "datetime":
+            moments = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601").dt.tz_localize(None)
+        else:
+            moments = pd.to_timedelta(
+                values if types.is_timedelta64_dtype(values) else values.astype(str), errors="coerce"
+            )
+        numbers = pd.Series(moments.dt.as_unit("us").to_numpy().view(np.int64), values.index, "Int64").mask(
+            moments.isna()
+        )
+    elif kind in TEMPORAL or values.dtype.kind in "mM":
+        numbers = pd.Series(np.nan, values.index)
+    else:
+        numbers = pd.to_numeric(values, errors="coerce")
+        exact = types.is_integer_dtype(numbers) and numbers.max() < 2**63
+        numbers = (
+            numbers.astype("Int64")
+            if exact
+            else pd.Series(numbers.to_numpy(float, na_value=np.nan), values.index)
+        )
+    _refuse(values, numbers.isna() | np.isinf(numbers.to_numpy(float, na_value=0)), kind)
+    return numbers
+
+
+def to_labels(values: pd.Series, kind: str) -> pd.Series:
+    """Values that can be hashed and written as JSON; anything else becomes its text."""
+    if kind == "boolean" and not types.is_bool_dtype(values):
+        truths = values.astype(str).str.strip().str.lower().map(_TRUTHS)
+        _refuse(values, truths.isna(), kind)
+        return truths
+    values = values.astype(object) if isinstance(values.dtype, pd.CategoricalDtype) else values
+    if values.dtype.kind in "biuf" or types.infer_dtype(values) == "string":
+        return values
+    return values.astype(object).map(plain, na_action="ignore").where(values.notna())
+
+
+def plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _refuse(values: pd.Series, wrong: pd.Series, kind: str) -> None:
+    if (wrong := wrong & values.notna()).any():
+        wanted = {
+            "datetime": "dates such as 2024-01-31",
+            "time": "times such as 13:45:00",
+            "boolean": "true or false",
+        }
+        raise ValueError(
+            f"the column {values.name!r} must hold {wanted.get(kind, 'finite numbers')}, but has "
+            f"{plain(values[wrong].iloc[0])!r}; correct it, mark it as missing, or change the column's type"
+        )
+
+
+def from_numbers(numbers: np.ndarray, kind: str, dtype: str) -> pd.Series:
+    if kind not in TEMPORAL:
+        # A column of integers that was declared real has real results.
+        fractional = kind == "real" and types.is_integer_dtype(types.pandas_dtype(dtype))
+        return pd.Series(numbers) if fractional else pd.Series(numbers).astype(dtype)
+    moments = pd.Series(numbers.astype(np.int64).view("M8[us]" if kind == "datetime" else "m8[us]"))
+    zoned = isinstance(types.pandas_dtype(dtype), pd.DatetimeTZDtype)
+    return (moments.dt.tz_localize("UTC") if zoned else moments).astype(dtype)
