@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchtt.bases import LineBasis
 from torchtt.density import Density
 from torchtt.density.inputs import as_points, as_variable
 from torchtt.learn import Record
@@ -93,7 +94,7 @@ def plot_marginals(
         if x is None
         else as_points(x, model.d, torch.device("cpu")).reshape(-1, model.d).double().numpy()
     )
-    edges = {v: _edges(model, v, draws[:, v]) for v in chosen}
+    edges = {v: _edges(model, v, draws[:, v], data) for v in chosen}
     figure = Figure((1.6 + 2 * len(chosen),) * 2, layout="constrained")
     panels = figure.subplots(len(chosen), len(chosen), squeeze=False)
     for (i, first), (j, second) in itertools.product(enumerate(chosen), repeat=2):
@@ -119,11 +120,15 @@ def plot_marginals(
     return figure
 
 
-def _edges(model: Density, variable: int, draws: np.ndarray) -> np.ndarray:
+def _edges(model: Density, variable: int, draws: np.ndarray, data: np.ndarray | None) -> np.ndarray:
     if (basis := model.bases[variable]).discrete:
         return np.arange(min(basis.size, 100) + 1) - 0.5
     low, high = np.quantile(draws, [0.002, 0.998])
     margin = 0.05 * (high - low) or 0.5
+    if data is not None and high - low > 4 and not np.nan_to_num(data[:, variable] % 1).any():
+        # Bins that hold unequal numbers of whole values would draw a comb.
+        width = math.ceil((high - low) / 44)
+        return np.arange(round(low) - 2 * width, high + 3 * width, width) - 0.5
     return np.linspace(low - margin, high + margin, 49)
 
 
@@ -150,13 +155,15 @@ def _two_variables(
     edges: tuple[np.ndarray, np.ndarray],
 ) -> None:
     discrete = [model.bases[variable].discrete for variable in pair]
-    centres = np.meshgrid(*((part[1:] + part[:-1]) / 2 for part in edges))
-    points = np.stack(centres if pair[0] < pair[1] else centres[::-1], -1)
-    values = model.marginal(pair).log_prob(points).cpu().double().numpy()
+    marginal = model.marginal(pair)
+    # Cell masses show point masses too, but in a Gaussian block they would need slow numerical integrals.
+    by_mass = all(isinstance(model.bases[variable], LineBasis) for variable in pair)
+    grid = np.meshgrid(*(part if by_mass else (part[1:] + part[:-1]) / 2 for part in edges))
+    points = np.stack(grid if pair[0] < pair[1] else grid[::-1], -1)
+    values = (marginal.cdf(points).diff(dim=0).diff(dim=1) if by_mass else marginal.prob(points)).clamp_min(0)
     # The square root keeps the sparse regions visible.
-    axes.pcolormesh(
-        *edges, np.exp((values - values.max()) / 2), cmap="Blues", vmin=0, vmax=1.15, rasterized=True
-    )
+    shade = (values / values.max()).sqrt().cpu().numpy()
+    axes.pcolormesh(*edges, shade, cmap="Blues", vmin=0, vmax=1.15, rasterized=True)
     if data is not None:
         rng = np.random.default_rng(0)
         dots = data[rng.permutation(len(data))[:_DOTS]][:, list(pair)]

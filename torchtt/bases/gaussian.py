@@ -169,12 +169,12 @@ class _BlockLaw(Law):
 
     def mean(self) -> Tensor:
         # Most laws have no weight in a given row, and the rule is costly.
-        laws, rows = (self._probabilities > 1e-9).nonzero().T
+        laws, rows = (self._probabilities > 1e-7).nonzero().T
         means, deviations = self._means[laws, rows], self._deviations[laws, rows]
         centre = self._warp.inverse(means.new_zeros(1))
         expected = sum(
             weight * (self._warp.inverse(means + deviations * point) - centre)
-            for point, weight in zip(*_normal_rule(means, 65), strict=True)
+            for point, weight in zip(*_normal_rule(means, 49, reach=6), strict=True)
         )
         return centre + self._zeros.index_add(0, rows, self._probabilities[laws, rows] * expected)
 
@@ -189,12 +189,12 @@ class _BlockLaw(Law):
 
 def faint_exp(log_shares: Tensor) -> Tensor:
     """exp of values up to 0, floored far below rounding because subnormal numbers are very slow."""
-    return (log_shares / math.log(2)).clamp_min(math.log2(torch.finfo(log_shares.dtype).tiny) / 2).exp2()
+    return (log_shares / math.log(2)).clamp_min_(math.log2(torch.finfo(log_shares.dtype).tiny) / 2).exp2_()
 
 
-def _normal_rule(like: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _normal_rule(like: Tensor, count: int, reach: float = 8) -> tuple[Tensor, Tensor]:
     """An even grid with standard normal weights; unlike a Gauss rule, it copes with the warps' kinks."""
-    grid = torch.linspace(-8, 8, count, dtype=like.dtype, device=like.device)
+    grid = torch.linspace(-reach, reach, count, dtype=like.dtype, device=like.device)
     return grid, (-grid.square() / 2).softmax(0)
 
 

@@ -48,15 +48,21 @@ def log_density_coefficients(means: Tensor, covariances: Tensor) -> Tensor:
 
 
 def restricted(means: Tensor, covariances: Tensor, kept: list[int]) -> tuple[Tensor, Tensor]:
-    return means[:, kept], covariances[:, kept][:, :, kept]
+    k = means.shape[1]
+    if len(kept) == k:
+        return means, covariances
+    # A product with a selection matrix is much faster than indexing such short axes.
+    selection = torch.eye(k).to(means)[:, kept]
+    return means @ selection, (covariances @ selection).mT @ selection
 
 
 def regression(means: Tensor, covariances: Tensor, seen: list[int]) -> tuple[Tensor, Tensor]:
     """The law of all k variables given those seen: a map (N, k, 1 + seen) from (1, z) to means, and covariances."""
     centre, inner = restricted(means, covariances, seen)
-    gain = torch.linalg.solve(inner, covariances[:, seen]).mT
+    cross = covariances[:, seen]
+    gain = torch.linalg.solve(inner, cross).mT
     offset = means[:, :, None] - gain @ centre[:, :, None]
-    return torch.cat([offset, gain], 2), covariances - gain @ covariances[:, seen]
+    return torch.cat([offset, gain], 2), covariances - gain @ cross
 
 
 def box_probabilities(means: Tensor, covariances: Tensor, low: Tensor, high: Tensor) -> Tensor:

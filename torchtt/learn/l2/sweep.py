@@ -20,10 +20,6 @@ from torchtt.network.canonical import BASIS, Canonical, ChooseRank
 from torchtt.network.contraction import outer
 from torchtt.products import project
 
-# Under "shrink", no single row moves a core by more than this many times its norm over the root of the row count.
-# In many dimensions a few rows' terms are huge, and spare states would lock on to them.
-_CLIP = 1.0
-
 
 class Sweeper:
     """A network, and for each node but its centre the node's message (r, n) towards the centre."""
@@ -70,10 +66,15 @@ class Sweeper:
         return lambda run: self.leaves.features(node, count, run), count, self.leaves.scales[node]
 
     def estimate(self, node: int, first: Sequence[int], second: Sequence[int]) -> Estimate:
-        """The mean outer product of two groups of messages, as a matrix."""
+        """The mean outer product of two groups of messages, as a matrix.
+
+        Under "shrink", no row moves it by more than the network's norm over the root of the row count. In many
+        dimensions a few rows' terms are huge, and spare states would lock on to them.
+        """
         features, width, scale = self.inputs(node, first)
         weights, squares = self.leaves.weights, self.leaves.squares
-        largest_pull = _CLIP**2 * float(self.form.cores[self.form.centre].square().sum()) / self.rows.count
+        # The product of the marginals has norm 1; a lower bound keeps the damping from feeding on itself.
+        largest_pull = max(1.0, float(self.form.cores[self.form.centre].square().sum())) / self.rows.count
 
         def terms(run: slice) -> list[Tensor]:
             left = features(run)

@@ -40,17 +40,18 @@ class BlockRows:
 
     def features(self, laws: Laws, power: float, dtype: torch.dtype) -> DenseFeatures:
         """The densities raised to a power."""
-        log_values = self.log_jacobian.new_empty(len(laws[0]), len(self.log_jacobian), dtype=dtype)
+        # Rows come first here, so that picking a group's rows moves whole lines of memory.
+        log_values = self.log_jacobian.new_empty(len(self.log_jacobian), len(laws[0]), dtype=dtype)
         for seen, rows, monomials in self.groups:
             coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(
                 dtype
             )
             if isinstance(rows, slice):
-                torch.mm(coefficients, monomials, out=log_values)
+                torch.mm(monomials.T, coefficients.T, out=log_values)
             else:
-                log_values[:, rows] = coefficients @ monomials
-        peak = log_values.amax(0)
-        return DenseFeatures(faint_exp(log_values.sub_(peak)), peak + power * self.log_jacobian)
+                log_values.index_copy_(0, rows, monomials.T @ coefficients.T)
+        peak = log_values.amax(1)
+        return DenseFeatures(faint_exp(log_values.sub_(peak[:, None])).T, peak + power * self.log_jacobian)
 
     def moments(self, laws: Laws, responsibilities: Tensor) -> Tensor:
         """Shape (N, k + 1, k + 1). A missing score counts with its law given the row's others."""
@@ -59,7 +60,8 @@ class BlockRows:
         for seen, rows, monomials in self.groups:
             i, j = torch.triu_indices(len(seen) + 1, len(seen) + 1, device=total.device)
             observed = total.new_empty(size, len(seen) + 1, len(seen) + 1)
-            observed[:, i, j] = observed[:, j, i] = (responsibilities[:, rows] @ monomials.T).double()
+            shares = responsibilities.T if isinstance(rows, slice) else responsibilities.T.index_select(0, rows)
+            observed[:, i, j] = observed[:, j, i] = (monomials @ shares).T.double()
             if len(seen) == k:
                 total += observed
                 continue

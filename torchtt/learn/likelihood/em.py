@@ -129,7 +129,7 @@ class _Expectation:
         )
         counts = [stack * found for stack, found in zip(stacks, self.em._stack(sums), strict=True)]
         for leaf, laws in self.laws.items():
-            responsibilities = (self.cores[leaf] @ downward[leaf]).mul_(self.features[leaf].values)  # type: ignore[union-attr]
+            responsibilities = (downward[leaf].T @ self.cores[leaf].T).T.mul_(self.features[leaf].values)  # type: ignore[union-attr]
             counts.append(self.prepared[leaf].moments(laws, responsibilities))  # type: ignore[union-attr]
         return counts
 

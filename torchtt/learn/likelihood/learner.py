@@ -30,7 +30,9 @@ from torchtt.tree import DimensionTree, Ranks
 _TRIAL_STEPS = 6
 _CUTS = 3
 _GAIN_A_VARIABLE = 5e-5
+_GAIN_A_CONTINUOUS_VARIABLE = 5e-4
 _LARGEST_SIZE = 64
+_MOST_LAWS_BESIDE_OTHERS = 256
 # Blocks make a few queries numerical, so they must earn their place.
 _BLOCK_HANDICAP = 0.02
 _ROWS_THAT_BATCHES_COVER = 2**17
@@ -134,7 +136,8 @@ class LikelihoodLearner(Learner):
             )
             bases = self._splines(size)
             for group in self._groups if blocks else []:
-                laws = max(1, min(size**2 // 4, int(count / 40)))
+                most = count / 40 if len(group) == self.data.d else min(count / 40, _MOST_LAWS_BESIDE_OTHERS)
+                laws = max(1, min(size**2 // 4, int(most)))
                 block = structure.seeded_block(sample[group], laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
             tree = self.fixed_tree or structure.dependence_tree(
@@ -190,7 +193,8 @@ class LikelihoodLearner(Learner):
             raise ValueError(
                 "the log-likelihood is not finite; rescale the data, or report this with the data"
             )
-        run["stale"] = 0 if score > run["score"] + _GAIN_A_VARIABLE * self.data.d else run["stale"] + 1
+        worthwhile = _GAIN_A_VARIABLE * self.data.d + _GAIN_A_CONTINUOUS_VARIABLE * len(self.free)
+        run["stale"] = 0 if score > run["score"] + worthwhile else run["stale"] + 1
         if score > run["score"] or run["all_rows"]:
             run |= {"score": score, "best": run["progress"]}
         run["steps"] += 1

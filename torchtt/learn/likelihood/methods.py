@@ -185,8 +185,10 @@ class Gradient(Method):
                 group["lr"] *= rate / progress["rate"]
             schedule, losses = self._schedule(generator), []
             for batch in schedule:
-                closure = partial(self._loss, model, self.batches[batch], losses)
-                optimizer.step(closure)
+                # A line search calls the closure again at trial points, which say nothing about the model.
+                calls: list[float] = []
+                optimizer.step(partial(self._loss, model, self.batches[batch], calls))
+                losses.append(calls[0])
         training = -sum(losses) / len(losses)
         if not (
             math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters())

@@ -1,0 +1,126 @@
+"""TableDensity on real tables, beside peers: prediction, imputation and synthetic rows."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, SimpleImputer
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+
+from experiments import datasets
+from experiments.common import arguments, print_table, timed
+from experiments.peers import run_peer
+from torchtt.tabular import TableDensity
+
+
+class Codes:
+    """Adult as numbers, for peers that need them. A missing category is a category."""
+
+    def __init__(self, train: pd.DataFrame) -> None:
+        self.levels = {name: pd.Index(train[name].unique()) for name in train.select_dtypes(exclude="number")}
+        self.categorical = train.columns.isin(list(self.levels))
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        return frame.assign(
+            **{name: levels.get_indexer(frame[name]) for name, levels in self.levels.items()}
+        ).to_numpy(float)
+
+
+def prediction(folder: Path, seed: int) -> Iterator[list[Any]]:
+    train, test = datasets.adult(folder)
+    estimator, seconds = timed(TableDensity(random_state=seed).fit, train)
+    rich = test["income"] == ">50K"
+    yield [
+        "TableDensity, all 15 columns",
+        f"{roc_auc_score(rich, estimator.predict_proba(test, 'income')['>50K']):.3f}",
+        f"{seconds:.0f}",
+    ]
+    codes = Codes(train)
+    booster = HistGradientBoostingClassifier(categorical_features=codes.categorical[:-1], random_state=seed)
+    seconds = timed(booster.fit, codes(train)[:, :-1], train["income"] == ">50K")[1]
+    yield [
+        "gradient boosting, income alone",
+        f"{roc_auc_score(rich, booster.predict_proba(codes(test)[:, :-1])[:, 1]):.3f}",
+        f"{seconds:.0f}",
+    ]
+
+
+def imputation(folder: Path, seed: int) -> Iterator[list[Any]]:
+    """Every method sees only the table with its gaps. Errors are in each column's standard deviations."""
+    truth = datasets.numeric(folder, "housing").astype(float)
+    removed = np.random.default_rng(seed).random(truth.shape) < 0.2
+    gappy = truth.mask(removed)
+    centre, scale = gappy.mean().to_numpy(), gappy.std().to_numpy()
+    methods = {
+        "TableDensity, conditional mean": lambda: (
+            TableDensity(random_state=seed).fit(gappy).impute(gappy, "mean")
+        ),
+        "IterativeImputer": lambda: (
+            IterativeImputer(random_state=seed, max_iter=30).fit_transform((gappy - centre) / scale) * scale
+            + centre
+        ),
+        "column mean": lambda: SimpleImputer().fit_transform(gappy),
+    }
+    for name, method in methods.items():
+        filled, seconds = timed(method)
+        errors = ((np.asarray(filled) - truth.to_numpy()) / truth.std().to_numpy())[removed]
+        yield [name, f"{np.sqrt(np.mean(errors**2)):.3f}", f"{np.abs(errors).mean():.3f}", f"{seconds:.0f}"]
+
+
+def gaussian_copula(train: np.ndarray, n: int, seed: int) -> np.ndarray:
+    """Empirical marginals joined by the correlation of normal scores, with ties broken at random."""
+    rng = np.random.default_rng(seed)
+    ranks = np.stack([np.lexsort((rng.random(len(train)), column)).argsort() for column in train.T])
+    draws = rng.multivariate_normal(
+        np.zeros(len(ranks)), np.corrcoef(norm.ppf((ranks + 0.5) / len(train))), n
+    )
+    return np.take_along_axis(np.sort(train, 0), (norm.cdf(draws) * len(train)).astype(int), 0)
+
+
+def synthesis(folder: Path, seed: int) -> Iterator[list[Any]]:
+    """On complete rows. An AUC of 0.5 means that gradient boosting cannot tell the rows from real held-out ones."""
+    train, test = (frame.dropna() for frame in datasets.adult(folder))
+    codes, n = Codes(train), len(test)
+    known, real = codes(train), codes(test)
+    methods = {
+        "TableDensity": lambda: codes(TableDensity(random_state=seed).fit(train).sample(n)),
+        # All columns are whole numbers, and fractions would give arfpy's rows away.
+        "arfpy, rounded": lambda: run_peer(
+            "tables", "forest_rows", train=known, categorical=codes.categorical, n=n, seed=seed
+        )["rows"].round(),
+        "Gaussian copula": lambda: gaussian_copula(known, n, seed),
+    }
+
+    def copies(rows: np.ndarray) -> int:
+        seen = set(map(tuple, known))
+        return sum(tuple(row) in seen for row in rows)
+
+    for name, method in methods.items():
+        rows, seconds = timed(method)
+        judge = HistGradientBoostingClassifier(categorical_features=codes.categorical, random_state=seed)
+        folds = StratifiedKFold(5, shuffle=True, random_state=seed)
+        auc = cross_val_score(
+            judge, np.vstack([real, rows]), np.repeat([0, 1], n), cv=folds, scoring="roc_auc"
+        ).mean()
+        yield [name, f"{auc:.3f}", f"{copies(rows)} of {n}", f"{seconds:.0f}"]
+    yield ["real held-out rows", "", f"{copies(real)} of {n}", ""]
+
+
+if __name__ == "__main__":
+    parts = {
+        "prediction": (prediction, ["Adult: income", "test AUC", "seconds"]),
+        "imputation": (
+            imputation,
+            ["housing, 20% of cells removed", "RMSE", "mean absolute error", "seconds"],
+        ),
+        "synthesis": (synthesis, ["synthetic Adult", "detection AUC", "copies of a training row", "seconds"]),
+    }
+    options = arguments(__doc__, list(parts), data=True)
+    for part in options.only:
+        print_table(parts[part][1], parts[part][0](options.data, options.seed))

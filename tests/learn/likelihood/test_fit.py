@@ -1,0 +1,145 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from scipy import stats
+
+from tests.support import NAN, block, chain_rows, close, grid, nonnegative, seeds, table_of, trees
+from torchtt import Mixture, bases, fit_l2, fit_likelihood
+from torchtt.learn.likelihood.blocks import BlockRows
+from torchtt.learn.likelihood.em import EM
+
+
+def kl(truth, model):
+    return float((truth * (truth / table_of(model)).log()).sum())
+
+
+@given(trees(), seeds)
+def test_expected_counts_are_the_cores_times_their_gradients(tree, seed):
+    chosen = [bases.Categorical(40), bases.Spline(0, 2, 2), *[bases.Categorical(3)] * 3][: tree.d]
+    model = nonnegative(chosen, tree, seed=seed, factorised=seed % 2)
+    generator = torch.Generator().manual_seed(seed)
+    x = model.sample(20, seed=seed).masked_fill(torch.rand(20, tree.d, generator=generator) < 0.3, NAN)
+    weights = torch.rand(20, generator=generator, dtype=torch.float64)
+    evaluator = model.evaluator()
+    value, log_scale = evaluator.value(x.T.contiguous())
+    gradients = torch.autograd.grad((value.log() + log_scale) @ weights, evaluator.cores)
+    with torch.no_grad():
+        em = EM(model, x.T, torch.float64)
+        *stacks, _, log_likelihood = em.expect(em.prepare(x.T), weights)
+    close(log_likelihood, model.log_prob(x) @ weights)
+    for nodes, stack in zip(em.parts[0].stacked, stacks, strict=True):
+        close(
+            stack, torch.stack([(evaluator.cores[node] * gradients[node]).flatten(0, -2) for node in nodes])
+        )
+
+
+@torch.no_grad()
+def test_block_moments_fill_gaps_with_their_conditional_law():
+    basis = block(3, size=1)
+    x = torch.tensor([[0.4], [NAN], [NAN]], dtype=torch.float64)
+    draws = basis.scores(nonnegative([basis] * 3).impute(x.T.expand(200_000, 3), seed=0).T)[0]
+    lifted = torch.cat([torch.ones(1, 200_000), draws])
+    close(
+        BlockRows.of(basis, x, x.dtype).moments(basis.laws(), x.new_ones(1, 1))[0],
+        lifted @ lifted.T / 200_000,
+        0.01,
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "gradient"}, {"components": 2}, {"factorised": False}, {"full_batch": True}]
+)
+def test_a_chain_is_learned(options):
+    x, truth = chain_rows(4000, 4)
+    model = fit_likelihood(x, **options)
+    assert isinstance(model, Mixture) == ("components" in options)
+    close(model.prob(grid([3] * 4)).sum(), 1)
+    assert kl(truth, model) < 0.015
+
+
+def test_gaps_are_marginalised():
+    x, truth = chain_rows(6000, 4)
+    # Missing at random, but not completely: dropping these rows would bias the fit.
+    gappy = np.where(
+        (x[:, :1] == 0) & (np.random.default_rng(0).random(x.shape) < [0, 0.7, 0.5, 0.3]), NAN, x
+    )
+    assert kl(truth, fit_likelihood(gappy)) < 0.015
+
+
+def test_a_table_of_counts_and_importance_weights():
+    truth = chain_rows(1, 4)[1]
+    assert kl(truth, fit_likelihood(grid([3] * 4).long(), weights=(truth.flatten() * 1e5).round())) < 0.003
+    x = np.random.default_rng(0).normal(size=(4000, 1))
+    close(fit_likelihood(x, weights=np.exp(x[:, 0] / 2)).mean(), [0.5], 0.05)
+
+
+def test_full_batch_em_never_loses_likelihood():
+    model = fit_likelihood(chain_rows(500, 5)[0], ranks=3, validation=0, full_batch=True, smoothing=1e-9)
+    assert (np.diff([record.train_risk for record in model.history]) < 1e-9).all() and len(model.history) > 3
+
+
+@pytest.mark.parametrize("method", ["em", "gradient"])
+def test_continuing_from_a_model_and_from_an_l2_tree(method):
+    x, truth = chain_rows(3000, 4)
+    start = Mixture([nonnegative([bases.Categorical(3)] * 4, ranks=4, seed=seed) for seed in (0, 1)])
+    before = copy.deepcopy(start.state_dict())
+    model = fit_likelihood(x, start=start, method=method)
+    assert model.ranks == start.ranks and kl(truth, model) < 0.03
+    torch.testing.assert_close(start.state_dict(), before)
+    tree = fit_l2(x).tree
+    assert fit_likelihood(x, tree=tree, ranks=3, method=method, max_steps=2).tree == tree
+
+
+def test_any_optimiser():
+    x, truth = chain_rows(2000, 3)
+    options = {"method": "gradient", "ranks": 3, "batch_size": 2000, "max_steps": 2}
+    lbfgs = fit_likelihood(
+        x,
+        optimizer=lambda parameters: torch.optim.LBFGS(parameters, max_iter=5, line_search_fn="strong_wolfe"),
+        **options,
+    )
+    assert kl(truth, lbfgs) < 0.02
+    with pytest.raises(ValueError, match="diverged"):
+        fit_likelihood(x, optimizer=lambda parameters: torch.optim.SGD(parameters, float("inf")), **options)
+
+
+@pytest.mark.parametrize("missing", [0, 0.15])
+def test_tied_variables_get_a_block(missing):
+    law = stats.multivariate_normal(np.zeros(4), 0.95 + 0.05 * np.eye(4), seed=0)
+    z, test = law.rvs(2000), law.rvs(2000)
+    x = np.where(np.random.default_rng(0).random(z.shape) < missing, NAN, np.exp(z))
+    model = fit_likelihood(x)
+    assert model.columns == [[0, 1, 2, 3]]
+    assert (law.logpdf(test) - test.sum(1)).mean() - model.log_prob(np.exp(test)).mean() < 0.12
+    assert not fit_likelihood(x, blocks=False, max_steps=1).blocks
+
+
+def test_awkward_columns_keep_finite_densities():
+    rng = np.random.default_rng(0)
+
+    def draw(n):
+        zeros = rng.exponential(size=n) * (rng.random(n) < 0.08)
+        columns = [
+            1e9 + 1e-3 * rng.normal(size=n),
+            1e-200 * rng.normal(size=n),
+            rng.standard_cauchy(n),
+            zeros,
+            np.full(n, 2.5),
+        ]
+        return np.stack(columns, 1)
+
+    model = fit_likelihood(draw(1500))
+    test = draw(2000)
+    assert model.log_prob(np.vstack([test, np.full(5, 1e300), np.full(5, -1e300)])).isfinite().all()
+    for variable, law in enumerate([stats.norm(1e9, 1e-3), stats.norm(0, 1e-200), stats.cauchy()]):
+        assert (
+            abs(
+                model.marginal([variable]).log_prob(test[:, [variable]]).mean()
+                - law.logpdf(test[:, variable]).mean()
+            )
+            < 0.1
+        )
+    assert model.marginal([3]).prob([0.0]) < 1000 and model.sample(1000, seed=0).isfinite().all()

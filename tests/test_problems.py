@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support import close
+from torchtt import fit_l2, problems
+
+
+def test_instances_are_as_far_from_uniform_as_the_papers():
+    assert 2.8 <= problems.make("markov", 1).squared_norm * 5**8 <= 3.1
+    close(problems.make("graphical", 1).squared_norm * 5**10, 1.8, 1e-5)
+    groups = problems.make("groups")
+    close(groups.volume / ((4 * np.pi) ** 6 * groups.covariance.det()) ** 0.5, 775.9, 1e-4)
+    with pytest.raises(ValueError, match="unknown problem"):
+        problems.make("nothing")
+
+
+def test_the_gaussian_error_agrees_with_the_test_risk():
+    problem = problems.make("band")
+    model = fit_l2(problem.sample(300, 0), problem.bases)
+    squared_norm = stats.multivariate_normal(cov=2 * problem.covariance).pdf(np.zeros(6))
+    close(
+        problem.relative_error(model) ** 2, 1 + model.l2_risk(problem.sample(200_000, 1)) / squared_norm, 0.01
+    )
