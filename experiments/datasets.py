@@ -9,16 +9,7 @@ from scipy.stats import norm
 from torchtt.tabular import read_table
 
 ADULT_COLUMNS = [
-    *(
-        "age",
-        "workclass",
-        "fnlwgt",
-        "education",
-        "education_num",
-        "marital_status",
-        "occupation",
-        "relationship",
-    ),
+    *("age", "workclass", "fnlwgt", "education", "education_num", "marital_status", "occupation", "relationship"),
     *("race", "sex", "capital_gain", "capital_loss", "hours_per_week", "native_country", "income"),
 ]
 _CONTINUOUS = {"MAGIC": "magic04.data.gz", "housing": "housing.csv.gz"}
@@ -31,12 +22,7 @@ def binary(folder: Path, name: str) -> dict[str, np.ndarray]:
 
 def numeric(folder: Path, name: str) -> pd.DataFrame:
     """The numeric columns of the complete rows."""
-    return (
-        read_table(folder / "tables" / _CONTINUOUS[name])
-        .dropna()
-        .select_dtypes("number")
-        .reset_index(drop=True)
-    )
+    return read_table(folder / "tables" / _CONTINUOUS[name]).dropna().select_dtypes("number").reset_index(drop=True)
 
 
 def normal_scores(folder: Path, name: str, seed: int) -> dict[str, np.ndarray]:

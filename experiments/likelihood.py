@@ -68,13 +68,7 @@ def wide(seed: int, d: int = 1000, n: int = 10_000) -> list[Any]:
 if __name__ == "__main__":
     options = arguments(__doc__, [*BINARY, *CONTINUOUS, "wide"], data=True)
     if names := [name for name in BINARY if name in options.only]:
-        header = [
-            "data",
-            "model, components",
-            "test log-likelihood",
-            "seconds to fit",
-            "log_prob, rows a second",
-        ]
+        header = ["data", "model, components", "test log-likelihood", "seconds to fit", "log_prob, rows a second"]
         print_table(header, binary(options.data, names, options.seed))
     if names := [name for name in CONTINUOUS if name in options.only]:
         header = ["data", "model, components", "nats over independent normals", "seconds to fit"]

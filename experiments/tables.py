@@ -27,9 +27,9 @@ class Codes:
         self.categorical = train.columns.isin(list(self.levels))
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
-        return frame.assign(
-            **{name: levels.get_indexer(frame[name]) for name, levels in self.levels.items()}
-        ).to_numpy(float)
+        return frame.assign(**{name: levels.get_indexer(frame[name]) for name, levels in self.levels.items()}).to_numpy(
+            float
+        )
 
 
 def prediction(folder: Path, seed: int) -> Iterator[list[Any]]:
@@ -58,12 +58,9 @@ def imputation(folder: Path, seed: int) -> Iterator[list[Any]]:
     gappy = truth.mask(removed)
     centre, scale = gappy.mean().to_numpy(), gappy.std().to_numpy()
     methods = {
-        "TableDensity, conditional mean": lambda: (
-            TableDensity(random_state=seed).fit(gappy).impute(gappy, "mean")
-        ),
+        "TableDensity, conditional mean": lambda: TableDensity(random_state=seed).fit(gappy).impute(gappy, "mean"),
         "IterativeImputer": lambda: (
-            IterativeImputer(random_state=seed, max_iter=30).fit_transform((gappy - centre) / scale) * scale
-            + centre
+            IterativeImputer(random_state=seed, max_iter=30).fit_transform((gappy - centre) / scale) * scale + centre
         ),
         "column mean": lambda: SimpleImputer().fit_transform(gappy),
     }
@@ -77,9 +74,7 @@ def gaussian_copula(train: np.ndarray, n: int, seed: int) -> np.ndarray:
     """Empirical marginals joined by the correlation of normal scores, with ties broken at random."""
     rng = np.random.default_rng(seed)
     ranks = np.stack([np.lexsort((rng.random(len(train)), column)).argsort() for column in train.T])
-    draws = rng.multivariate_normal(
-        np.zeros(len(ranks)), np.corrcoef(norm.ppf((ranks + 0.5) / len(train))), n
-    )
+    draws = rng.multivariate_normal(np.zeros(len(ranks)), np.corrcoef(norm.ppf((ranks + 0.5) / len(train))), n)
     return np.take_along_axis(np.sort(train, 0), (norm.cdf(draws) * len(train)).astype(int), 0)
 
 
@@ -105,9 +100,7 @@ def synthesis(folder: Path, seed: int) -> Iterator[list[Any]]:
         rows, seconds = timed(method)
         judge = HistGradientBoostingClassifier(categorical_features=codes.categorical, random_state=seed)
         folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-        auc = cross_val_score(
-            judge, np.vstack([real, rows]), np.repeat([0, 1], n), cv=folds, scoring="roc_auc"
-        ).mean()
+        auc = cross_val_score(judge, np.vstack([real, rows]), np.repeat([0, 1], n), cv=folds, scoring="roc_auc").mean()
         yield [name, f"{auc:.3f}", f"{copies(rows)} of {n}", f"{seconds:.0f}"]
     yield ["real held-out rows", "", f"{copies(real)} of {n}", ""]
 
@@ -115,10 +108,7 @@ def synthesis(folder: Path, seed: int) -> Iterator[list[Any]]:
 if __name__ == "__main__":
     parts = {
         "prediction": (prediction, ["Adult: income", "test AUC", "seconds"]),
-        "imputation": (
-            imputation,
-            ["housing, 20% of cells removed", "RMSE", "mean absolute error", "seconds"],
-        ),
+        "imputation": (imputation, ["housing, 20% of cells removed", "RMSE", "mean absolute error", "seconds"]),
         "synthesis": (synthesis, ["synthetic Adult", "detection AUC", "copies of a training row", "seconds"]),
     }
     options = arguments(__doc__, list(parts), data=True)

@@ -18,9 +18,7 @@ from torchtt.products import correlate, project
 RANK = 4
 
 
-def tensap_fit(
-    problem: problems.Problem, x: torch.Tensor, seed: int, kept: Path
-) -> tuple[TreeDensity, float]:
+def tensap_fit(problem: problems.Problem, x: torch.Tensor, seed: int, kept: Path) -> tuple[TreeDensity, float]:
     """tensap's result as one of our models, so that one function measures both errors."""
     gaussian = isinstance(problem, problems.Gaussian)
     if not kept.exists():
@@ -42,9 +40,7 @@ def tensap_fit(
 
     tree = DimensionTree(nested(int(result["root"])))
     model = TreeDensity(TreeTensor(tree, [leaves[v] for v in range(tree.d)] + inner), problem.bases)
-    np.testing.assert_allclose(
-        model.prob(x[:100]).detach() * problem.volume, result["values"], rtol=1e-6, atol=1e-6
-    )
+    np.testing.assert_allclose(model.prob(x[:100]).detach() * problem.volume, result["values"], rtol=1e-6, atol=1e-6)
     return model, float(result["seconds"])
 
 
@@ -58,14 +54,7 @@ def whole_fits(n: int, trials: int, folder: Path) -> Iterator[list[Any]]:
             )
             ours, seconds = timed(torchtt.fit_l2, x, problem.bases, seed=seed, progress=False)
             errors = [f"{problem.relative_error(model):.3f}" for model in (theirs, ours)]
-            yield [
-                name,
-                seed,
-                *errors,
-                f"{their_seconds:.0f}",
-                f"{seconds:.2f}",
-                f"{their_seconds / seconds:.0f}",
-            ]
+            yield [name, seed, *errors, f"{their_seconds:.0f}", f"{seconds:.2f}", f"{their_seconds / seconds:.0f}"]
 
 
 def bare_products(n: int, sizes: list[int]) -> float:

@@ -42,11 +42,7 @@ def discrete_models(draw):
     chosen = [bases.Categorical(draw(st.integers(2, 4))) for _ in range(d)]
 
     def one():
-        kind, tree, seed = (
-            draw(st.sampled_from(["dense", "factorised", "signed"])),
-            draw(trees(d)),
-            draw(seeds),
-        )
+        kind, tree, seed = (draw(st.sampled_from(["dense", "factorised", "signed"])), draw(trees(d)), draw(seeds))
         if kind == "signed":
             return signed(chosen, tree, seed)
         return nonnegative(chosen, tree, draw(st.integers(1, 3)), seed, kind == "factorised")
@@ -88,13 +84,14 @@ def gauss_legendre(edges, points=8):
     nodes, weights = np.polynomial.legendre.leggauss(points)
     edges = np.asarray(edges, dtype=float)
     half = np.diff(edges)[:, None] / 2
-    return torch.tensor((edges[:-1, None] + half * (nodes + 1)).ravel()), torch.tensor(
-        (half * weights).ravel()
-    )
+    return torch.tensor((edges[:-1, None] + half * (nodes + 1)).ravel()), torch.tensor((half * weights).ravel())
 
 
 def close(actual, expected, tolerance=1e-9):
-    actual, expected = (torch.as_tensor(part, dtype=torch.float64).detach() for part in (actual, expected))
+    actual, expected = (
+        (part if torch.is_tensor(part) else torch.tensor(part, dtype=torch.float64)).detach().double()
+        for part in (actual, expected)
+    )
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 

@@ -43,15 +43,10 @@ def run(folder, capsys, monkeypatch):
 
 
 def test_score_sample_and_impute(run):
-    table, scores = (
-        read_table("table.csv"),
-        pd.read_csv(io.StringIO(run("score", "model", "table.csv", "--anomaly"))),
-    )
+    table, scores = (read_table("table.csv"), pd.read_csv(io.StringIO(run("score", "model", "table.csv", "--anomaly"))))
     close(scores["log_density"].to_numpy(), TableDensity.load("model").score_samples(table))
     text = run("sample", "model", "-n", "300", "--given", "kind==1+1", "--seed", "1")
-    assert "\n=" not in text and text == run(
-        "sample", "model", "-n", "300", "--given", "kind==1+1", "--seed", "1"
-    )
+    assert "\n=" not in text and text == run("sample", "model", "-n", "300", "--given", "kind==1+1", "--seed", "1")
     assert run("sample", "model") != run("sample", "model")
     run("sample", "model", "-n", "300", "--given", "kind=bär", "zip=10", "-o", "rows.parquet")
     close(read_table("rows.parquet")["$x^"].mean(), 5, 0.06)
@@ -64,17 +59,13 @@ def test_score_sample_and_impute(run):
 def test_show(run, folder):
     text = run("show", "model", "-o", "tree.png", "--marginals", "marginals.svg", "--data", "table.csv")
     assert "categorical" in text and "- $x^  rank" in text
-    assert (folder / "tree.png").read_bytes()[1:4] == b"PNG" and "bär" in (
-        folder / "marginals.svg"
-    ).read_text()
+    assert (folder / "tree.png").read_bytes()[1:4] == b"PNG" and "bär" in (folder / "marginals.svg").read_text()
 
 
 def test_large_files_are_streamed(run, monkeypatch):
     whole = run("score", "model", "table.csv")
     monkeypatch.setattr(commands, "_CHUNK", 150)
-    close(
-        *(np.loadtxt(io.StringIO(text), skiprows=1) for text in (run("score", "model", "table.csv"), whole))
-    )
+    close(*(np.loadtxt(io.StringIO(text), skiprows=1) for text in (run("score", "model", "table.csv"), whole)))
     run("fit", "table.csv", "-o", "streamed", "--memory", "0.0002", "--type", "zip=identifier", "-q")
     close(TableDensity.load("streamed").probability({"$x^": (2.5, None)}, {"kind": "bär"}), 1, 0.03)
 
@@ -83,10 +74,7 @@ def test_a_bare_model(run):
     model = nonnegative([torchtt.bases.Categorical(3), torchtt.bases.Spline(0, 1)])
     torchtt.save(model, "bare")
     run("sample", "bare", "-n", "20", "-o", "bare.csv")
-    close(
-        np.loadtxt(io.StringIO(run("score", "bare", "bare.csv")), skiprows=1),
-        model.log_prob(read_table("bare.csv")),
-    )
+    close(np.loadtxt(io.StringIO(run("score", "bare", "bare.csv")), skiprows=1), model.log_prob(read_table("bare.csv")))
 
 
 @pytest.mark.parametrize(

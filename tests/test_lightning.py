@@ -30,19 +30,13 @@ def test_logs_checkpoints_and_resuming(tmp_path, method):
     trainer(tmp_path, max_epochs=2, logger=logger, callbacks=[checkpoints]).fit(first, datamodule=data)
 
     events = EventAccumulator(logger.log_dir).Reload()
-    for tag, field in [
-        ("train_risk", "train_risk"),
-        ("val_risk", "validation_risk"),
-        ("complexity", "complexity"),
-    ]:
+    for tag, field in [("train_risk", "train_risk"), ("val_risk", "validation_risk"), ("complexity", "complexity")]:
         close(
             [event.value for event in events.Scalars(tag)],
             [getattr(record, field) for record in direct.history[:2]],
             1e-6,
         )
-    assert [event.value for event in events.Scalars("rank/0")] == [
-        record.rank_list[0] for record in direct.history[:2]
-    ]
+    assert [event.value for event in events.Scalars("rank/0")] == [record.rank_list[0] for record in direct.history[:2]]
     assert events.Images("tree")[0].width > 100
 
     loaded = DensityModule.load_from_checkpoint(checkpoints.last_model_path, weights_only=True)
@@ -56,16 +50,11 @@ def test_logs_checkpoints_and_resuming(tmp_path, method):
 def test_early_stopping_and_plain_arguments(tmp_path):
     np.save(tmp_path / "x.npy", X)
     tree = DimensionTree.linear(4)
-    module = DensityModule(
-        tree=tree, ranks=dict.fromkeys(tree.nodes[:-1], 2), tolerance=0, dtype=torch.float32
-    )
+    module = DensityModule(tree=tree, ranks=dict.fromkeys(tree.nodes[:-1], 2), tolerance=0, dtype=torch.float32)
     stopper = trainer(tmp_path, callbacks=[EarlyStopping("val_risk", min_delta=1, patience=2)])
     stopper.fit(module, datamodule=DensityDataModule(tmp_path / "x.npy", validation=X[:50]))
     assert stopper.global_step == 3 and not module.learner.done
-    assert (
-        DensityModule.load_from_checkpoint(stopper.checkpoint_callback.best_model_path).arguments
-        == module.arguments
-    )
+    assert DensityModule.load_from_checkpoint(stopper.checkpoint_callback.best_model_path).arguments == module.arguments
 
 
 def test_a_density_inside_a_larger_module(tmp_path):

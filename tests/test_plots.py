@@ -12,10 +12,7 @@ def test_tree_and_history_show_the_fit():
     figure = plots.plot_tree(model, ["$a^", r"$\b$", "c"])
     figure.savefig(io.BytesIO())
     assert [text.get_text() for text in figure.axes[0].texts] == [str(rank) for rank in model.ranks.values()]
-    close(
-        plots.plot_history(model).axes[0].lines[0].get_ydata(),
-        [record.train_risk for record in model.history],
-    )
+    close(plots.plot_history(model).axes[0].lines[0].get_ydata(), [record.train_risk for record in model.history])
     assert not plots.plot_tree(DimensionTree.linear(1000)).axes[0].texts
 
 

@@ -19,6 +19,4 @@ def test_the_gaussian_error_agrees_with_the_test_risk():
     problem = problems.make("band")
     model = fit_l2(problem.sample(300, 0), problem.bases)
     squared_norm = stats.multivariate_normal(cov=2 * problem.covariance).pdf(np.zeros(6))
-    close(
-        problem.relative_error(model) ** 2, 1 + model.l2_risk(problem.sample(200_000, 1)) / squared_norm, 0.01
-    )
+    close(problem.relative_error(model) ** 2, 1 + model.l2_risk(problem.sample(200_000, 1)) / squared_norm, 0.01)

@@ -19,9 +19,7 @@ def test_named_trees():
     assert inner_sets(DimensionTree.balanced(4)) == {(0, 1), (2, 3), (0, 1, 2, 3)}
     assert inner_sets(DimensionTree.trivial(3)) == {(0, 1, 2)}
     assert DimensionTree(((1, 0), 2)) == DimensionTree((2, (0, 1))) != DimensionTree((0, (1, 2)))
-    assert (
-        DimensionTree.random(9, seed=1) == DimensionTree.random(9, seed=1) != DimensionTree.random(9, seed=2)
-    )
+    assert DimensionTree.random(9, seed=1) == DimensionTree.random(9, seed=1) != DimensionTree.random(9, seed=2)
     assert DimensionTree((0,)).nodes == (frozenset({0}),)
 
 

@@ -28,27 +28,11 @@ def _reading_options() -> argparse.ArgumentParser:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds the names")
     add("--skip-rows", "--skip_rows", type=int, metavar="N", help="the lines above the table")
-    add(
-        "--drop-lines", "--drop_lines", type=int, nargs="+", metavar="LINE", help="lines to leave out, from 1"
-    )
-    add(
-        "--totals",
-        action=argparse.BooleanOptionalAction,
-        help="whether the last row holds totals, to leave out",
-    )
+    add("--drop-lines", "--drop_lines", type=int, nargs="+", metavar="LINE", help="lines to leave out, from 1")
+    add("--totals", action=argparse.BooleanOptionalAction, help="whether the last row holds totals, to leave out")
     add("--sheet", help="the name of a workbook's sheet")
-    add(
-        "--missing",
-        nargs="+",
-        metavar="TEXT",
-        help="the markers of a missing value, instead of ?, NA and the like",
-    )
-    add(
-        "--day-first",
-        "--day_first",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2024 is 1 February",
-    )
+    add("--missing", nargs="+", metavar="TEXT", help="the markers of a missing value, instead of ?, NA and the like")
+    add("--day-first", "--day_first", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
     add("--text-columns", "--text_columns", nargs="+", metavar="NAME", help="columns that stay text")
     return parser
 
@@ -60,17 +44,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=_version())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(
-        name: str, summary: str, *positionals: str, table_out: bool = False, seeded: bool = False
-    ) -> Any:
+    def command(name: str, summary: str, *positionals: str, table_out: bool = False, seeded: bool = False) -> Any:
         parents = [_reading_options()] if "file" in positionals else []
         sub = commands.add_parser(
             name, help=summary, description=summary.capitalize() + ".", parents=parents, epilog=_EPILOG
         )
-        meanings = {
-            "file": "a table: CSV, TSV, text, gzip, Parquet, xlsx or npy",
-            "model": "a file written by fit",
-        }
+        meanings = {"file": "a table: CSV, TSV, text, gzip, Parquet, xlsx or npy", "model": "a file written by fit"}
         for positional in positionals:
             sub.add_argument(positional, metavar=positional.upper(), help=meanings[positional])
         if table_out:
@@ -89,12 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         default="em",
         help="by likelihood (em, the default) or L2 contrast",
     )
-    add(
-        "--components",
-        type=int,
-        metavar="K",
-        help="the networks to average (default: 4, or 1 under 500 rows)",
-    )
+    add("--components", type=int, metavar="K", help="the networks to average (default: 4, or 1 under 500 rows)")
     add(
         "--type",
         type=_pair,
@@ -108,19 +82,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="the seed of the fit (default: 0)")
     add("-q", "--quiet", action="store_true", help="show no progress and no summary")
     add = command("score", "write each row's log-density", "model", "file", table_out=True)
-    add(
-        "--anomaly", action="store_true", help="add the probability of a more likely row; near 1 for outliers"
-    )
+    add("--anomaly", action="store_true", help="add the probability of a more likely row; near 1 for outliers")
     add = command("sample", "draw new rows", "model", table_out=True, seeded=True)
     add("-n", type=int, default=10, help="the number of rows (default: 10)")
     add(
-        "--given",
-        type=_pair,
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="fix a column's value",
+        "--given", type=_pair, action="extend", nargs="+", default=[], metavar="NAME=VALUE", help="fix a column's value"
     )
     add = command("impute", "fill a table's missing cells", "model", "file", table_out=True, seeded=True)
     add(
@@ -157,9 +123,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"torchtt: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: print(f"torchtt: warning: {message}", file=sys.stderr)
             # Imported late, so that --help and usage errors need neither pandas nor Lightning.
             if arguments.command == "run":
                 from torchtt import experiment

@@ -61,18 +61,14 @@ def fit(arguments: Namespace) -> None:
         "progress": False if arguments.quiet else None,
         "checkpoint": arguments.checkpoint,
     }
-    estimator = TableDensity(
-        arguments.components, arguments.method, dict(arguments.type), options, arguments.seed
-    )
+    estimator = TableDensity(arguments.components, arguments.method, dict(arguments.type), options, arguments.seed)
     chunks = partial(read_chunks, arguments.file, _CHUNK, **_reading(arguments))
     first, *more = itertools.islice(chunks(), 2)
     estimator.fit_chunks(chunks) if more else estimator.fit(first)
     # The options belong to this run, and the seed must not make every later sample the same.
     estimator.set_params(options=None, random_state=None).save(output)
     if not arguments.quiet:
-        print(
-            f"{_columns(estimator)}\nfitted {estimator.schema_.rows:,} rows; wrote {output}", file=sys.stderr
-        )
+        print(f"{_columns(estimator)}\nfitted {estimator.schema_.rows:,} rows; wrote {output}", file=sys.stderr)
 
 
 def score(arguments: Namespace) -> None:
@@ -86,11 +82,7 @@ def score(arguments: Namespace) -> None:
 
 
 def sample(arguments: Namespace) -> None:
-    estimator, rng, n = (
-        _load(arguments),
-        np.random.default_rng(arguments.seed),
-        whole_number("-n", arguments.n, 0),
-    )
+    estimator, rng, n = (_load(arguments), np.random.default_rng(arguments.seed), whole_number("-n", arguments.n, 0))
     sizes = (min(_CHUNK, n - start) for start in range(0, max(1, n), _CHUNK))
     write_table((estimator.sample(size, dict(arguments.given), rng) for size in sizes), arguments.output)
 
@@ -112,15 +104,9 @@ def show(arguments: Namespace) -> None:
     if arguments.output:
         _save_figure(plots.plot_tree(model, schema.names), arguments.output)
     if arguments.marginals:
-        x = (
-            schema.encode(next(_chunks_for(estimator, arguments.data, arguments)))[0]
-            if arguments.data
-            else None
-        )
+        x = schema.encode(next(_chunks_for(estimator, arguments.data, arguments)))[0] if arguments.data else None
         variables = arguments.shown and [schema.index(name) for name in arguments.shown]
-        figure = plots.plot_marginals(
-            model, x, variables, schema.names, lambda v, code: schema.columns[v].label(code)
-        )
+        figure = plots.plot_marginals(model, x, variables, schema.names, lambda v, code: schema.columns[v].label(code))
         _save_figure(figure, arguments.marginals)
 
 

@@ -58,9 +58,7 @@ class Experiment:
     def folder(self, n: int, seed: int) -> Path:
         """Other settings, or a changed file of rows, get another folder, so no stale result is reused."""
         changed = Path(self.problem).stat().st_mtime_ns if self.from_file else 0
-        settings = json.dumps(
-            [self.problem, changed, self.method, self.options, self.trainer], sort_keys=True
-        )
+        settings = json.dumps([self.problem, changed, self.method, self.options, self.trainer], sort_keys=True)
         name = f"{Path(self.problem).stem}-{self.method}-{hashlib.sha256(settings.encode()).hexdigest()[:6]}"
         return Path(self.output) / name / (f"seed{seed}" if self.from_file else f"n{n}-seed{seed}")
 
@@ -78,9 +76,9 @@ class Experiment:
         if (folder / "result.json").exists():
             return dict(json.loads((folder / "result.json").read_text()))
         problem = None if self.from_file else problems.make(self.problem, seed)
-        names = problem and [str(label) for label in problem.labels]
+        names = [str(label) for label in problem.labels] if problem else None
         data = DensityDataModule(problem.sample(n, seed) if problem else self.problem, names=names)
-        options = {
+        options: dict[str, Any] = {
             name: TreeSearch(**value) if name == "search" else value for name, value in self.options.items()
         }
         module = DensityModule(
@@ -89,11 +87,7 @@ class Experiment:
         start = time.perf_counter()
         trainer = self._fit(module, data, folder)
         seconds, model = time.perf_counter() - start, module.model
-        result = {
-            "seconds": seconds,
-            "complexity": model.complexity,
-            "tree": model.tree.render(model.ranks, names),
-        }
+        result = {"seconds": seconds, "complexity": model.complexity, "tree": model.tree.render(model.ranks, names)}
         result |= {"folder": str(folder), **(_scores(problem, model, seed) if problem else {})}
         if trainer.is_global_zero:
             save(model, folder / "model.safetensors")
@@ -103,10 +97,11 @@ class Experiment:
 
     def _fit(self, module: DensityModule, data: DensityDataModule, folder: Path) -> pl.Trainer:
         settings: dict[str, Any] = {"accelerator": "cpu", "max_epochs": -1, "enable_progress_bar": False}
+        settings |= {"enable_model_summary": False, "log_every_n_steps": 1} | self.trainer
         trainer = pl.Trainer(
             logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
             callbacks=[ModelCheckpoint(folder, "latest", enable_version_counter=False)],
-            **(settings | {"enable_model_summary": False, "log_every_n_steps": 1} | self.trainer),
+            **settings,
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pytorch_lightning")
@@ -148,12 +143,7 @@ def run(experiment: Experiment) -> None:
             + ("" if experiment.from_file else f", n = {n}, with the paper's variables counted from 0")
         )
         print(best["tree"])
-        labels = {
-            "error": "relative error",
-            "risk": "test risk",
-            "complexity": "complexity",
-            "seconds": "seconds",
-        }
+        labels = {"error": "relative error", "risk": "test risk", "complexity": "complexity", "seconds": "seconds"}
         for key in filter(best.__contains__, labels):
             print(f"{labels[key]}: {summary([result[key] for result in results], '.4g')}")
         print(f"model and logs: {best['folder']}\n", flush=True)

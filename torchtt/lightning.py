@@ -44,8 +44,7 @@ class DensityDataModule(pl.LightningDataModule):
     ) -> None:
         super().__init__()
         self.x, self.validation = (
-            np.load(part, mmap_mode="r") if isinstance(part, str | os.PathLike) else part
-            for part in (x, validation)
+            np.load(part, mmap_mode="r") if isinstance(part, str | os.PathLike) else part for part in (x, validation)
         )
         self.weights, self.names, self.sharded = weights, names, sharded
 
@@ -57,9 +56,7 @@ class DensityDataModule(pl.LightningDataModule):
                 return rows
             if size > 1 and not self.sharded:
                 if not hasattr(rows, "shape"):
-                    raise ValueError(
-                        "only arrays can be sharded here; give each process its batches, and sharded=True"
-                    )
+                    raise ValueError("only arrays can be sharded here; give each process its batches, and sharded=True")
                 rows = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
             in_memory = hasattr(rows, "shape") and not isinstance(rows, np.memmap)
             return as_numbers(rows).to(device) if in_memory and device.type != "cpu" else rows
@@ -91,13 +88,7 @@ class DensityModule(pl.LightningModule):
         if method not in ("l2", "em", "gradient"):
             raise ValueError(f'method must be "l2", "em" or "gradient", got {method!r}')
         self.method, self.automatic_optimization = method, False
-        self.arguments: dict[str, Any] = {
-            "bases": bases,
-            "tree": tree,
-            "ranks": ranks,
-            "seed": seed,
-            **options,
-        }
+        self.arguments: dict[str, Any] = {"bases": bases, "tree": tree, "ranks": ranks, "seed": seed, **options}
         # Checkpoints need optimiser steps to be counted, and DDP needs a parameter of fixed shape.
         self.clock = nn.Parameter(torch.zeros(()))
         self.learner: Learner | None = None
@@ -137,9 +128,7 @@ class DensityModule(pl.LightningModule):
             )
         if self._saved is not None and self.trainer.ckpt_path is not None:
             self.learner.load_state_dict(self._saved["learner"])
-        known = [
-            record.validation_risk for record in self.learner.history if record.validation_risk is not None
-        ]
+        known = [record.validation_risk for record in self.learner.history if record.validation_risk is not None]
         self._validation_risk = known[-1] if known else None
 
     def training_step(self, batch: Any) -> None:
@@ -163,9 +152,7 @@ class DensityModule(pl.LightningModule):
         ranks, names = record.ranks, self.trainer.datamodule.names  # type: ignore[attr-defined]
         scalars: dict[str, float] = dict(self.model.diagnostics) if self.learner.done else {}
         if len(ranks) <= _MOST_LOGGED_NODES:
-            scalars |= {
-                "rank/" + "-".join(map(str, sorted(node))): rank for node, rank in list(ranks.items())[:-1]
-            }
+            scalars |= {"rank/" + "-".join(map(str, sorted(node))): rank for node, rank in list(ranks.items())[:-1]}
         for logger in self.loggers:
             logger.log_metrics(scalars, record.step)
             if isinstance(logger, TensorBoardLogger) and (ranks != self._drawn or record.stage == "adapt"):
@@ -185,27 +172,26 @@ class DensityModule(pl.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: str | Path, *args: Any, **kwargs: Any) -> DensityModule:  # type: ignore[override]
-        """The module with the checkpoint's arguments and model. To resume with a custom ``optimizer``, pass it again."""
+        """The module with the checkpoint's arguments and model. A custom ``optimizer`` must be passed again."""
         module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
         assert module._saved is not None
         given = {name: value for name, value in module.arguments.items() if name in kwargs}
-        module.method, module.arguments = (
-            module._saved["method"],
-            _rich_arguments(module._saved["arguments"]) | given,
-        )
+        module.method, module.arguments = (module._saved["method"], _rich_arguments(module._saved["arguments"]) | given)
         return module
 
 
 def _plain_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    plain = {name: value for name, value in arguments.items() if value is not None and name != "optimizer"}
+    plain = {name: value for name, value in arguments.items() if name != "optimizer"}
     return {
-        name: _CONVERSIONS[name][0](value) if name in _CONVERSIONS else value for name, value in plain.items()
+        name: _CONVERSIONS[name][0](value) if name in _CONVERSIONS and value is not None else value
+        for name, value in plain.items()
     }
 
 
 def _rich_arguments(plain: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        name: _CONVERSIONS[name][1](value) if name in _CONVERSIONS else value for name, value in plain.items()
+        name: _CONVERSIONS[name][1](value) if name in _CONVERSIONS and value is not None else value
+        for name, value in plain.items()
     }
 
 
@@ -220,9 +206,7 @@ _CONVERSIONS: dict[str, tuple[Any, Any]] = {
     ),
     "ranks": (
         lambda ranks: (
-            [(sorted(node), int(rank)) for node, rank in ranks.items()]
-            if isinstance(ranks, Mapping)
-            else int(ranks)
+            [(sorted(node), int(rank)) for node, rank in ranks.items()] if isinstance(ranks, Mapping) else int(ranks)
         ),
         lambda plain: plain if isinstance(plain, int) else {frozenset(node): rank for node, rank in plain},
     ),

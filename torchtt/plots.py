@@ -55,13 +55,9 @@ def plot_tree(source: Density | Record | DimensionTree, names: Sequence[Any] | N
     axes.vlines(across[:-1], heights[:-1], above, _GREY, linewidths=widths)
     axes.hlines(above, across[:-1], [across[parent] for parent in tree.parent[:-1]], _GREY, linewidths=widths)
     if labelled:
-        axes.scatter(
-            across, heights, 260 if ranks else 60, [_ORANGE] * tree.d + [_BLUE] * len(tree.inner), zorder=3
-        )
+        axes.scatter(across, heights, 260 if ranks else 60, [_ORANGE] * tree.d + [_BLUE] * len(tree.inner), zorder=3)
         for x, y, rank in zip(across, heights, ranks or (), strict=False):
-            axes.text(
-                x, y, str(rank), color="white", size=7.5, weight="bold", ha="center", va="center_baseline"
-            )
+            axes.text(x, y, str(rank), color="white", size=7.5, weight="bold", ha="center", va="center_baseline")
         slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(across[: tree.d], labels, **(slanted if max(map(len, labels)) > 3 else {}))
     else:
@@ -89,11 +85,7 @@ def plot_marginals(
     if not 0 < len(chosen) <= _MOST_PANELS:
         raise ValueError(f"choose between 1 and {_MOST_PANELS} variables, got {len(chosen)}")
     labels, draws = _names(names, model.d), model.sample(4000, seed=0).double().cpu().numpy()
-    data = (
-        None
-        if x is None
-        else as_points(x, model.d, torch.device("cpu")).reshape(-1, model.d).double().numpy()
-    )
+    data = None if x is None else as_points(x, model.d, torch.device("cpu")).reshape(-1, model.d).double().numpy()
     edges = {v: _edges(model, v, draws[:, v], data) for v in chosen}
     figure = Figure((1.6 + 2 * len(chosen),) * 2, layout="constrained")
     panels = figure.subplots(len(chosen), len(chosen), squeeze=False)
@@ -106,10 +98,7 @@ def plot_marginals(
             _one_variable(axes, model, data, first, edges[first])
         else:
             _two_variables(axes, model, data, (second, first), (edges[second], edges[first]))
-        for axis, variable, outer in (
-            (axes.xaxis, second, i == len(chosen) - 1),
-            (axes.yaxis, first, j == 0 < i),
-        ):
+        for axis, variable, outer in ((axes.xaxis, second, i == len(chosen) - 1), (axes.yaxis, first, j == 0 < i)):
             axis.set_label_text(labels[variable] if outer else "")
             discrete, (low, high) = model.bases[variable].discrete, edges[variable][[0, -1]]
             ticks = MaxNLocator(17 if discrete else 4, integer=discrete, min_n_ticks=1).tick_values(low, high)
@@ -132,27 +121,18 @@ def _edges(model: Density, variable: int, draws: np.ndarray, data: np.ndarray | 
     return np.linspace(low - margin, high + margin, 49)
 
 
-def _one_variable(
-    axes: Axes, model: Density, data: np.ndarray | None, variable: int, edges: np.ndarray
-) -> None:
+def _one_variable(axes: Axes, model: Density, data: np.ndarray | None, variable: int, edges: np.ndarray) -> None:
     """Masses of bins rather than values, so that point masses and narrow peaks show."""
     if data is not None and len(column := data[~np.isnan(data[:, variable]), variable]):
         axes.stairs(np.histogram(column, edges)[0] / len(column), edges, fill=True, color=_GREY)
     axes.stairs(
-        np.diff(model.marginal([variable]).cdf(edges[:, None]).cpu().numpy()),
-        edges,
-        color=_BLUE,
-        linewidth=1.5,
+        np.diff(model.marginal([variable]).cdf(edges[:, None]).cpu().numpy()), edges, color=_BLUE, linewidth=1.5
     )
     axes.set_xlim(edges[0], edges[-1])
 
 
 def _two_variables(
-    axes: Axes,
-    model: Density,
-    data: np.ndarray | None,
-    pair: tuple[int, int],
-    edges: tuple[np.ndarray, np.ndarray],
+    axes: Axes, model: Density, data: np.ndarray | None, pair: tuple[int, int], edges: tuple[np.ndarray, np.ndarray]
 ) -> None:
     discrete = [model.bases[variable].discrete for variable in pair]
     marginal = model.marginal(pair)
@@ -167,13 +147,8 @@ def _two_variables(
     if data is not None:
         rng = np.random.default_rng(0)
         dots = data[rng.permutation(len(data))[:_DOTS]][:, list(pair)]
-        axes.scatter(
-            *(dots + rng.uniform(-0.35, 0.35, dots.shape) * discrete).T,
-            1.5,
-            "#333333",
-            alpha=0.35,
-            linewidths=0,
-        )
+        dots = dots + rng.uniform(-0.35, 0.35, dots.shape) * discrete
+        axes.scatter(dots[:, 0], dots[:, 1], 1.5, "#333333", alpha=0.35, linewidths=0)
     axes.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
 
 
@@ -185,9 +160,7 @@ def plot_history(model: Density) -> Figure:
     risks, sizes = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     steps = [record.step for record in model.history]
     risks.plot(steps, [record.train_risk for record in model.history], ".-", color=_BLUE, label="training")
-    held_out = [
-        math.nan if record.validation_risk is None else record.validation_risk for record in model.history
-    ]
+    held_out = [math.nan if record.validation_risk is None else record.validation_risk for record in model.history]
     risks.plot(steps, held_out, ".-", color=_ORANGE, label="held out")
     risks.set_ylabel("negative log-likelihood" if model.nonnegative else "L2 risk")
     risks.legend(frameon=False)

@@ -22,7 +22,7 @@ _COVARIANCES = {
     "groups": ([2, 1, 2, 3, 1, 2], {(0, 2): 0.5, (0, 3): 1, (0, 5): 0.5, (1, 4): 0.5, (2, 5): 1}),
     "band": ([2] * 6, {(0, 1): 1 / 5, (0, 4): 1 / 4, (2, 4): 1 / 3, (2, 5): 1 / 2, (3, 5): 1}),
 }
-_CLIQUES = [(0, 1, 2, 6), (2, 3, 4, 5), (3, 7), (7, 8, 9)]
+CLIQUES = [(0, 1, 2, 6), (2, 3, 4, 5), (3, 7), (7, 8, 9)]
 _STATES = 5
 _REACH = 5
 
@@ -43,9 +43,7 @@ class Problem(ABC):
     @property
     def volume(self) -> float:
         """The factor from our risks to the paper's, which are for the uniform probability measure."""
-        return math.prod(
-            basis.size if basis.discrete else basis.support[1] - basis.support[0] for basis in self.bases
-        )
+        return math.prod(basis.size if basis.discrete else basis.support[1] - basis.support[0] for basis in self.bases)
 
 
 class Gaussian(Problem):
@@ -60,22 +58,16 @@ class Gaussian(Problem):
         generator, factor = torch.Generator().manual_seed(seed), torch.linalg.cholesky(self.covariance)
         x = factor.new_full((n, len(factor)), math.inf)
         while (outside := (x.abs() > self.bounds).any(1)).any():
-            x[outside] = (
-                torch.randn(int(outside.sum()), len(factor), generator=generator, dtype=x.dtype) @ factor.T
-            )
+            x[outside] = torch.randn(int(outside.sum()), len(factor), generator=generator, dtype=x.dtype) @ factor.T
         return x
 
     @torch.no_grad()
     def relative_error(self, model: Density, points: int = 2**17) -> float:
         """By importance sampling, from an even mix of the widened law and the uniform one, on Sobol points."""
         d, zero = len(self.bounds), torch.zeros_like(self.bounds)
-        truth, wide = (
-            torch.distributions.MultivariateNormal(zero, factor * self.covariance) for factor in (1, 1.2)
-        )
+        truth, wide = (torch.distributions.MultivariateNormal(zero, factor * self.covariance) for factor in (1, 1.2))
         u = torch.quasirandom.SobolEngine(d, scramble=True, seed=0).draw(points // 2, dtype=zero.dtype)
-        x = torch.cat(
-            [torch.special.ndtri(u.clamp_min(1e-12)) @ wide.scale_tril.T, (2 * u - 1) * self.bounds]
-        )
+        x = torch.cat([torch.special.ndtri(u.clamp_min(1e-12)) @ wide.scale_tril.T, (2 * u - 1) * self.bounds])
         x = x[(x.abs() <= self.bounds).all(1)]
         proposal = (wide.log_prob(x).exp() + 1 / self.volume) / 2
         squared = ((model.prob(x) - truth.log_prob(x).exp()).square() / proposal).sum() / points
@@ -132,7 +124,7 @@ def _transition(rng: np.random.Generator) -> np.ndarray:
 
 def _clique_tables(rng: np.random.Generator) -> dict[tuple[int, ...], np.ndarray]:
     """Sums of three positive rank-one terms, their factors' entries lifted until 5¹⁰ Σf² is 1.8."""
-    factors = {clique: rng.random((len(clique), 3, _STATES)) for clique in _CLIQUES}
+    factors = {clique: rng.random((len(clique), 3, _STATES)) for clique in CLIQUES}
 
     def total(tables: dict[tuple[int, ...], np.ndarray], power: int) -> float:
         operands = itertools.chain.from_iterable((table**power, clique) for clique, table in tables.items())
@@ -146,7 +138,5 @@ def _clique_tables(rng: np.random.Generator) -> dict[tuple[int, ...], np.ndarray
                 (part + lift, [10, v]) for v, part in zip(clique, vectors, strict=True)
             )
             tables[clique] = np.einsum(*operands, clique)
-        low, high = (
-            (lift, high) if _STATES**10 * total(tables, 2) / total(tables, 1) ** 2 > 1.8 else (low, lift)
-        )
+        low, high = (lift, high) if _STATES**10 * total(tables, 2) / total(tables, 1) ** 2 > 1.8 else (low, lift)
     return tables

@@ -43,8 +43,4 @@ def fit(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seed: int) -> di
         start = time.perf_counter()
         score(training, batch)
         timings.append(time.perf_counter() - start)
-    return {
-        "log_likelihood": score(testing),
-        "seconds": seconds,
-        "rows_a_second": len(training) / min(timings),
-    }
+    return {"log_likelihood": score(testing), "seconds": seconds, "rows_a_second": len(training) / min(timings)}

@@ -21,9 +21,7 @@ def _vine_copula(train: np.ndarray, valid: np.ndarray) -> Score:
     import pyvinecopulib as pv
     from scipy.stats import norm
 
-    vine = pv.Vinecop.from_data(
-        norm.cdf(train), controls=pv.FitControlsVinecop(family_set=[pv.BicopFamily.tll])
-    )
+    vine = pv.Vinecop.from_data(norm.cdf(train), controls=pv.FitControlsVinecop(family_set=[pv.BicopFamily.tll]))
     return lambda rows: vine.loglik(norm.cdf(rows)) / len(rows) + norm.logpdf(rows).sum(1).mean()
 
 
@@ -41,10 +39,7 @@ def _spline_flow(train: np.ndarray, valid: np.ndarray) -> Score:
     import zuko
 
     torch.manual_seed(0)
-    flow, rows = (
-        zuko.flows.NSF(train.shape[1], transforms=4, hidden_features=(128, 128)),
-        torch.tensor(train).float(),
-    )
+    flow, rows = (zuko.flows.NSF(train.shape[1], transforms=4, hidden_features=(128, 128)), torch.tensor(train).float())
     optimiser = torch.optim.Adam(flow.parameters(), 5e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 25)
 
@@ -88,10 +83,7 @@ def forest_rows(train: np.ndarray, categorical: np.ndarray, n: int, seed: int) -
 
     np.random.seed(seed)
     frame = pd.DataFrame(
-        {
-            f"c{k}": pd.Categorical(column.astype(int)) if categorical[k] else column
-            for k, column in enumerate(train.T)
-        }
+        {f"c{k}": pd.Categorical(column.astype(int)) if categorical[k] else column for k, column in enumerate(train.T)}
     )
     forest = arf.arf(frame, verbose=False)
     forest.forde()

@@ -15,16 +15,12 @@ def _solver(x: np.ndarray, bounds: np.ndarray, states: int, seed: int) -> tuple[
     solver.tree = solver.tree.update_dims_from_leaves()
     if not states:
         laws = [tensap.UniformRandomVariable(-bound, bound) for bound in bounds]
-        families = [
-            tensap.PolynomialFunctionalBasis(law.orthonormal_polynomials(), range(51)) for law in laws
-        ]
+        families = [tensap.PolynomialFunctionalBasis(law.orthonormal_polynomials(), range(51)) for law in laws]
         solver.bases = tensap.FunctionalBases(families)
 
     def features(rows: np.ndarray) -> Any:
         # tensap's own delta basis loops over rows in Python, which would count against it.
-        return (
-            [np.eye(states)[column] * states**0.5 for column in rows.T] if states else solver.bases.eval(rows)
-        )
+        return [np.eye(states)[column] * states**0.5 for column in rows.T] if states else solver.bases.eval(rows)
 
     solver.training_data, solver.bases_eval = x, features(x)
     solver.display = False
@@ -43,16 +39,10 @@ def fit(x: np.ndarray, bounds: np.ndarray, states: int, seed: int) -> dict[str, 
     solver, features = _solver(x[held:], bounds, int(states), seed)
     solver.test_error, solver.test_data, solver.bases_eval_test = True, x[:held], features(x[:held])
     solver.rank_adaptation = solver.tree_adaptation = solver.model_selection = True
-    solver.rank_adaptation_options.update(
-        max_iterations=20, theta=0.8, early_stopping=True, early_stopping_factor=0.1
-    )
+    solver.rank_adaptation_options.update(max_iterations=20, theta=0.8, early_stopping=True, early_stopping_factor=0.1)
     solver.tree_adaptation_options["tolerance"] = 1e-6
     tensor = solver.solve()[0].tensor
-    result = {
-        "seconds": time.perf_counter() - start,
-        "leaves": tensor.tree.dim2ind - 1,
-        "root": tensor.tree.root - 1,
-    }
+    result = {"seconds": time.perf_counter() - start, "leaves": tensor.tree.dim2ind - 1, "root": tensor.tree.root - 1}
     result["values"] = tensor.tensor_matrix_product_eval_diag(features(x[:100])).data.ravel()
     for node, core in enumerate(tensor.tensors):
         result[f"core{node}"], result[f"children{node}"] = core.data, tensor.tree.children(node + 1) - 1

@@ -57,10 +57,7 @@ def test_splines_against_scipy():
     for index in range(6):
         spline = interpolate.BSpline(padded, np.eye(6)[index] * 3 / (padded[index + 3] - padded[index]), 2)
         close(SPLINE(x)[:, index + 1], spline(x))
-        close(
-            SPLINE.partial_integrals(torch.tensor(x))[index + 1],
-            [float(spline.integrate(-1, end)) for end in x],
-        )
+        close(SPLINE.partial_integrals(torch.tensor(x))[index + 1], [float(spline.integrate(-1, end)) for end in x])
 
 
 def test_spline_tails_and_moments():
@@ -98,16 +95,8 @@ def test_block_against_scipy(k):
         stats.multivariate_normal(mean.detach(), covariance.detach(), seed=0)
         for mean, covariance in zip(*basis.laws(), strict=True)
     ]
-    close(
-        basis.log_values(x)[:, 0],
-        [law.logpdf((x * slopes)[:, 0]) + float(slopes.log().sum()) for law in laws],
-        1e-7,
-    )
-    close(
-        basis.box(x - math.inf, x)[:, 0],
-        [law.cdf((x * slopes)[:, 0]) for law in laws],
-        3e-4 if k > 3 else 2e-5,
-    )
+    close(basis.log_values(x)[:, 0], [law.logpdf((x * slopes)[:, 0]) + float(slopes.log().sum()) for law in laws], 1e-7)
+    close(basis.box(x - math.inf, x)[:, 0], [law.cdf((x * slopes)[:, 0]) for law in laws], 3e-4 if k > 3 else 2e-5)
 
 
 @pytest.mark.parametrize(

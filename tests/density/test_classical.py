@@ -26,9 +26,7 @@ def test_the_papers_chain():
 
 
 @given(
-    st.lists(
-        st.permutations(range(5)).flatmap(lambda p: st.integers(1, 3).map(lambda k: tuple(p[:k]))), max_size=5
-    ),
+    st.lists(st.permutations(range(5)).flatmap(lambda p: st.integers(1, 3).map(lambda k: tuple(p[:k]))), max_size=5),
     seeds,
     st.none() | trees(5),
 )

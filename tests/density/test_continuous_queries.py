@@ -94,9 +94,7 @@ def test_samples_fit_the_density(case):
     cells = torch.nn.functional.one_hot(torch.bucketize(POINTS, cuts)).double()
     expected = cells.T @ masses @ cells / masses.sum()
     for draws in (model.sample(20_000, seed=0), model.rsample(3000, seed=0).detach()):
-        counts = torch.bincount(
-            torch.bucketize(draws.contiguous(), cuts) @ torch.tensor([6, 1]), minlength=36
-        )
+        counts = torch.bincount(torch.bucketize(draws.contiguous(), cuts) @ torch.tensor([6, 1]), minlength=36)
         assert stats.chisquare(counts, expected.flatten() * len(draws)).pvalue > 1e-3
 
 
@@ -130,9 +128,7 @@ def test_l2_distance_between_different_bases():
         estimate = MODELS["block"]().l2_risk([[0.0, 0.0]])
     values = MODELS["block"]().prob(points)
     close(
-        estimate,
-        values.square() @ torch.outer(WEIGHTS, WEIGHTS).flatten() - 2 * MODELS["block"]().prob([0, 0]),
-        0.01,
+        estimate, values.square() @ torch.outer(WEIGHTS, WEIGHTS).flatten() - 2 * MODELS["block"]().prob([0, 0]), 0.01
     )
 
 

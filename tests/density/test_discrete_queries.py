@@ -66,10 +66,7 @@ def test_conditional_laws(model, seed):
     blanked = rows.index_fill(1, torch.tensor([variable]), NAN)
     joint = torch.tensor(
         [
-            [
-                select(table, row.index_fill(0, torch.tensor([variable]), k)).sum()
-                for k in range(table.shape[variable])
-            ]
+            [select(table, row.index_fill(0, torch.tensor([variable]), k)).sum() for k in range(table.shape[variable])]
             for row in blanked
         ]
     )
@@ -78,10 +75,7 @@ def test_conditional_laws(model, seed):
     close(law.prob(1), expected[:, 1])
     close(law.cdf(1), expected[:, :2].sum(1))
     close(law.mean(), expected @ torch.arange(joint.shape[1]).double())
-    close(
-        model.quantile(rows, variable, [0.3, 0.8]),
-        (expected.cumsum(1)[..., None] < torch.tensor([0.3, 0.8])).sum(1),
-    )
+    close(model.quantile(rows, variable, [0.3, 0.8]), (expected.cumsum(1)[..., None] < torch.tensor([0.3, 0.8])).sum(1))
 
 
 @given(discrete_models(), seeds)
@@ -91,9 +85,7 @@ def test_imputation_fits_the_conditional_law(model, seed):
     draws = model.impute(row.expand(6000, -1), seed=seed)
     assert (draws[:, ~row.isnan()] == row[~row.isnan()]).all()
     part = select(table, row)
-    counts = torch.zeros_like(part).index_put(
-        tuple(draws[:, row.isnan()].long().T), part.new_ones(()), accumulate=True
-    )
+    counts = torch.zeros_like(part).index_put(tuple(draws[:, row.isnan()].long().T), part.new_ones(()), accumulate=True)
     assert stats.chisquare(counts.flatten(), part.flatten() / part.sum() * 6000).pvalue > 1e-5
 
 
@@ -141,19 +133,13 @@ def test_a_thousand_variables(kind, dtype):
     close(model.log_prob(rows), expected, 1e-5)
     assert model.log_prob(model.sample(3, seed=0)).isfinite().all()
     given_half = model.condition(dict(enumerate(rows[0, :500].tolist())))
-    close(
-        given_half.log_prob(rows[0, 500:]),
-        expected[0] - model.marginal(range(500)).log_prob(rows[0, :500]),
-        1e-4,
-    )
+    close(given_half.log_prob(rows[0, 500:]), expected[0] - model.marginal(range(500)).log_prob(rows[0, :500]), 1e-4)
 
 
 def test_many_categories_and_unknown_ones():
     model = nonnegative([bases.Categorical(50), bases.Categorical(2)])
     table = table_of(model)
-    close(
-        model.prob([[7, 1], [NAN, 1], [50, 1], [0.5, 0], [3, -1]]), [table[7, 1], table[:, 1].sum(), 0, 0, 0]
-    )
+    close(model.prob([[7, 1], [NAN, 1], [50, 1], [0.5, 0], [3, -1]]), [table[7, 1], table[:, 1].sum(), 0, 0, 0])
     assert model.log_prob([50, 1]) == -torch.inf
 
 

@@ -24,13 +24,7 @@ def every_feature():
         bases.Fourier(0, 1, 1),
         bases.Wavelet(0, 1, 1, 1),
     ]
-    densities = [
-        shared,
-        bases.Categorical(2),
-        shared,
-        bases.Spline(0, 1, 1, atoms=[0]),
-        bases.Spline(0, 2, [0.5]),
-    ]
+    densities = [shared, bases.Categorical(2), shared, bases.Spline(0, 1, 1, atoms=[0]), bases.Spline(0, 2, [0.5])]
     first = TreeDensity(
         TreeTensor.random(DimensionTree(((0, 3, 4), (1, 2))), [b.size for b in lines], 2) * 0.001, lines
     )
@@ -73,12 +67,7 @@ def rewritten(path, change_content=lambda content: None, **metadata):
         tensors, content = safetensors.torch.load_file(path), json.loads(file.metadata()["content"])
     change_content(content["model"]["components"])
     text = json.dumps(content)
-    fields = {
-        "format": "torchtt",
-        "version": "1",
-        "content": text,
-        "sha256": storage._checksum(text, tensors),
-    }
+    fields = {"format": "torchtt", "version": "1", "content": text, "sha256": storage._checksum(text, tensors)}
     safetensors.torch.save_file(tensors, path.with_suffix(".changed"), fields | metadata)
     return path.with_suffix(".changed")
 

@@ -23,12 +23,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def start(*arguments, launcher=(), **environment):
-    base = {
-        "PYTHONPATH": str(ROOT),
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo",
-        "MASTER_ADDR": "127.0.0.1",
-    }
+    base = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
     command = [sys.executable, *launcher, "-m", "tests.learn.workers", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # A test runner in the background passes on an ignored SIGINT.
@@ -69,15 +64,12 @@ def test_uneven_shards_under_torchrun(tmp_path):
             close(table_of(first), table_of(alone))
         else:
             assert (table_of(first) - truth).norm() < 0.12 * truth.norm(), name
-    close(
-        table_of(torchtt.load(tmp_path / "empty-0")), table_of(torchtt.fit_l2(workers.CHAIN, **workers.FIXED))
-    )
+    close(table_of(torchtt.load(tmp_path / "empty-0")), table_of(torchtt.fit_l2(workers.CHAIN, **workers.FIXED)))
     model = torchtt.TreeDensity.random([torchtt.bases.Categorical(3)] * 4)
     gradients = torch.autograd.grad(model(workers.CHAIN).mean(), list(model.parameters()))
     torch.testing.assert_close(torch.load(tmp_path / "ddp-0"), list(gradients))
     assert (
-        "process 1 failed" in (tmp_path / "error-0").read_text()
-        and "not finite" in (tmp_path / "error-1").read_text()
+        "process 1 failed" in (tmp_path / "error-0").read_text() and "not finite" in (tmp_path / "error-1").read_text()
     )
 
 
@@ -91,9 +83,7 @@ def test_lightning_on_two_devices(tmp_path):
 
 def test_the_others_stop_when_one_process_dies(tmp_path):
     port = free_port()
-    survivor, victim = (
-        start("one_dies", tmp_path, RANK=rank, WORLD_SIZE="2", MASTER_PORT=port) for rank in "01"
-    )
+    survivor, victim = (start("one_dies", tmp_path, RANK=rank, WORLD_SIZE="2", MASTER_PORT=port) for rank in "01")
     finish(victim, 9)
     assert "RuntimeError" in finish(survivor, 1)[1]
 
@@ -119,9 +109,7 @@ def test_ctrl_c_keeps_the_best_model_and_a_killed_run_resumes(tmp_path, name):
     finish(process, -signal.SIGKILL)
     assert torch.load(tmp_path / "checkpoint")["history"]
     resumed = run(workers.LEARNERS[name](), checkpoint=tmp_path / "checkpoint")
-    torch.testing.assert_close(
-        resumed.state_dict(), run(workers.LEARNERS[name]()).state_dict(), rtol=0, atol=0
-    )
+    torch.testing.assert_close(resumed.state_dict(), run(workers.LEARNERS[name]()).state_dict(), rtol=0, atol=0)
 
 
 def test_a_foreign_checkpoint_is_refused_and_kept(tmp_path):

@@ -25,9 +25,7 @@ def fits(own):
     """Several fits on this process's share of the rows."""
     full_batch = {"full_batch": True, "max_steps": 3, **FIXED}
     return {
-        "l2 fixed": torchtt.fit_l2(
-            own(REALS), weights=own(np.linspace(1, 2, 1500)), tolerance=0, sweeps=5, **FIXED
-        ),
+        "l2 fixed": torchtt.fit_l2(own(REALS), weights=own(np.linspace(1, 2, 1500)), tolerance=0, sweeps=5, **FIXED),
         "em fixed": torchtt.fit_likelihood(own(REALS), validation=own(REALS[:200] + 0.1), **full_batch),
         "em discrete fixed": torchtt.fit_likelihood(own(CHAIN), validation=0, **full_batch),
         "l2": torchtt.fit_l2(own(CHAIN)),
@@ -44,9 +42,7 @@ def sharded(folder):
     for name, model in fits(lambda rows: rows[(np.arange(len(rows)) % 5 == 2) == rank]).items():
         torchtt.save(model, folder / f"{name}-{rank}")
     torchtt.save(torchtt.fit_l2(CHAIN[: 3000 * rank], **FIXED), folder / f"empty-{rank}")
-    wrapped = torch.nn.parallel.DistributedDataParallel(
-        torchtt.TreeDensity.random([torchtt.bases.Categorical(3)] * 4)
-    )
+    wrapped = torch.nn.parallel.DistributedDataParallel(torchtt.TreeDensity.random([torchtt.bases.Categorical(3)] * 4))
     wrapped(torch.tensor(CHAIN[rank::2])).mean().backward()
     torch.save([parameter.grad for parameter in wrapped.parameters()], folder / f"ddp-{rank}")
     try:
@@ -94,12 +90,7 @@ def lightning(folder):
 
     module = DensityModule(tolerance=0, sweeps=4, **FIXED)
     trainer = pl.Trainer(
-        accelerator="cpu",
-        devices=2,
-        strategy="ddp",
-        max_epochs=50,
-        default_root_dir=folder,
-        enable_progress_bar=False,
+        accelerator="cpu", devices=2, strategy="ddp", max_epochs=50, default_root_dir=folder, enable_progress_bar=False
     )
     trainer.fit(module, datamodule=DensityDataModule(REALS[:1001]))
     torchtt.save(module.model, folder / f"model-{trainer.global_rank}")

@@ -32,8 +32,7 @@ def messy(n=1500, seed=0):
             "meter": 1e9 + rng.normal(0, 0.01, n),
             "serial": 2**60 + rng.integers(500, size=n),
             "day": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(365, size=n), "D"),
-            "moment": pd.Timestamp("2024-01-01", tz="Europe/Oslo")
-            + pd.to_timedelta(rng.integers(10**6, size=n), "s"),
+            "moment": pd.Timestamp("2024-01-01", tz="Europe/Oslo") + pd.to_timedelta(rng.integers(10**6, size=n), "s"),
             "wait": pd.to_timedelta(rng.integers(600, size=n), "min"),
             "product": [f"p{k}" for k in rng.zipf(1.4, n)],
             "version": 7,
@@ -62,27 +61,14 @@ def test_scikit_learns_checks():
 def test_pipelines_and_searches():
     x = np.random.default_rng(0).normal(size=(400, 2)).cumsum(1)
     pipeline = make_pipeline(StandardScaler(), TableDensity(random_state=0))
-    search = GridSearchCV(pipeline, {"tabledensity__options": [{"max_rank": 1}, {"max_rank": 8}]}, cv=2).fit(
-        x
-    )
+    search = GridSearchCV(pipeline, {"tabledensity__options": [{"max_rank": 1}, {"max_rank": 8}]}, cv=2).fit(x)
     assert search.best_params_ == {"tabledensity__options": {"max_rank": 8}}
     assert search.best_estimator_[-1].sample(3).shape == (3, 2)
 
 
 def test_inferred_types(fitted):
     assert fitted.columns_["type"].tolist() == [
-        *(
-            "identifier",
-            "boolean",
-            "categorical",
-            "categorical",
-            "real",
-            "integer",
-            "integer",
-            "real",
-            "real",
-            "real",
-        ),
+        *("identifier", "boolean", "categorical", "categorical", "real", "integer", "integer", "real", "real", "real"),
         *("integer", "datetime", "datetime", "time", "categorical", "integer", "empty"),
     ]
     assert fitted.columns_.loc[["gain", "score", "version"], "note"].tolist() == [
@@ -95,11 +81,7 @@ def test_inferred_types(fitted):
 def test_samples_look_like_the_table(fitted, frame):
     rows = fitted.sample(20_000)
     pd.testing.assert_series_equal(rows.dtypes, frame.dtypes)
-    assert (
-        rows.drop(columns="nothing").notna().all().all()
-        and rows["id"].is_unique
-        and (rows["version"] == 7).all()
-    )
+    assert rows.drop(columns="nothing").notna().all().all() and rows["id"].is_unique and (rows["version"] == 7).all()
     assert rows["gain"].min() == 0 and rows["score"].max() == 100 and rows["age"].min() > 0
     close([(rows["gain"] == 0).mean(), (rows["score"] == 100).mean()], [0.92, 0.159], 0.025)
     close((rows["meter"] - 1e9).quantile([0.16, 0.84]).to_numpy() * 100, [-1, 1], 0.1)
@@ -175,9 +157,7 @@ def test_saving_and_pickling(fitted, frame, tmp_path):
 
 
 def test_overrides_weights_and_the_l2_contrast(frame):
-    table = frame[["member", "age", "height"]].assign(
-        text=frame["day"].astype(str), code=frame["age"].astype(str)
-    )
+    table = frame[["member", "age", "height"]].assign(text=frame["day"].astype(str), code=frame["age"].astype(str))
     declared = {"age": "categorical", "code": "integer"}
     estimator = TableDensity(column_types=declared, **QUICK).fit(
         table, sample_weight=np.where(table["member"], 3.5, 1.5)
@@ -192,9 +172,7 @@ def test_overrides_weights_and_the_l2_contrast(frame):
 def test_chunks_with_a_late_category(frame):
     table = frame[["city", "height", "gain"]]
     late = pd.DataFrame({"city": ["Pune"] * 30, "height": 150.0, "gain": 0.0})
-    estimator = TableDensity(options={"memory": 300_000}, **QUICK).fit_chunks(
-        lambda: [table[:700], table[700:], late]
-    )
+    estimator = TableDensity(options={"memory": 300_000}, **QUICK).fit_chunks(lambda: [table[:700], table[700:], late])
     close(estimator.probability({"city": "Pune"}), 30 / 1530, 0.003)
 
 
@@ -204,10 +182,7 @@ def test_clear_errors(fitted, frame):
         (lambda: fitted.sample(1, {"city": "Atlantis"}), "probability zero.*Lima"),
         (lambda: fitted.sample(1, {"town": "Oslo"}), "unknown column 'town'"),
         (lambda: fitted.score_samples(frame.drop(columns="age")), "lacks the columns"),
-        (
-            lambda: fitted.score_samples(frame.assign(age="old")),
-            "'age' must hold finite numbers, but has 'old'",
-        ),
+        (lambda: fitted.score_samples(frame.assign(age="old")), "'age' must hold finite numbers, but has 'old'"),
         (lambda: fitted.predict_quantiles(frame, "city"), "predict_proba"),
         (lambda: fitted.predict_proba(frame, "id"), "identifier"),
         (lambda: fitted.probability({"city": ("a", "b")}), "list of values"),

@@ -106,8 +106,7 @@ class LineBasis(Basis):
     def gram(self, other: LineBasis) -> Tensor:
         """The integrals of the products of this basis's functions with the other's: (N, N')."""
         edges, atoms = (
-            torch.cat(pair).unique()
-            for pair in zip(self.quadrature_cells(), other.quadrature_cells(), strict=True)
+            torch.cat(pair).unique() for pair in zip(self.quadrature_cells(), other.quadrature_cells(), strict=True)
         )
         points, weights = gauss_rule(edges[:-1], edges[1:])
         points, weights = torch.cat([points.flatten(), atoms]), torch.cat([weights.flatten(), atoms**0])

@@ -11,15 +11,14 @@ from torchtt.bases.base import Moments
 from torchtt.bases.law import TINY, Law
 
 _DEGREE = 11
-_HALVINGS = 20
+_HALVINGS = 7
+_SECANTS = 4
 
 
 class CellTable:
     """Each function's integral within each cell, as a polynomial in s, which runs over the cell from -1 to 1."""
 
-    def __init__(
-        self, edges: Tensor, integrate: Callable[[Tensor, Tensor], Tensor], moments: Moments
-    ) -> None:
+    def __init__(self, edges: Tensor, integrate: Callable[[Tensor, Tensor], Tensor], moments: Moments) -> None:
         self.edges, self.moments = edges, moments
         nodes = -torch.linspace(0, torch.pi, _DEGREE + 1, dtype=edges.dtype).cos()
         starts = edges[:-1, None].expand(-1, len(nodes))
@@ -28,9 +27,7 @@ class CellTable:
         self.masses = integrals[..., -1].contiguous()  # (N, cells)
         self.running = torch.nn.functional.pad(self.masses.cumsum(1), (1, 0))  # (N, cells + 1)
         powers = torch.linalg.vander(nodes)
-        self.polynomials = torch.linalg.solve(powers.T, integrals.flatten(0, 1), left=False).view_as(
-            integrals
-        )
+        self.polynomials = torch.linalg.solve(powers.T, integrals.flatten(0, 1), left=False).view_as(integrals)
 
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The cell of each x, and x moved inside the table."""
@@ -46,16 +43,18 @@ class ClippedLaw(Law):
         self._table, self._matrix = table, matrix
         masses = matrix.T @ table.masses.to(matrix)
         self._weights = torch.where(masses.sum(1) @ weights < 0, -weights, weights).T  # (n, r)
-        self._masses = (self._weights @ masses).clamp_min(0)  # (n, cells)
+        self._masses = (self._weights @ masses).clamp_min_(0)  # (n, cells)
         self._running = self._masses.cumsum(1)
         self._total = self._running[:, -1].clamp_min(TINY)
 
     def _inside(self, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mass before each row's cell, the cell's mass, and its polynomial of shape (degree + 1, n)."""
-        pieces = torch.einsum("fr,fcp->crp", self._matrix, self._table.polynomials.to(self._matrix))
-        polynomial = (pieces[cell] * self._weights[:, :, None]).sum(1).T.contiguous()
+        pieces = torch.einsum("fr,fcp->rcp", self._matrix, self._table.polynomials.to(self._matrix))
+        polynomial = pieces.new_zeros(len(cell), _DEGREE + 1)
+        for piece, weight in zip(pieces.contiguous(), self._weights.T, strict=True):
+            polynomial.addcmul_(piece.index_select(0, cell), weight[:, None])
         mass = self._masses.gather(1, cell[:, None])[:, 0]
-        return self._running.gather(1, cell[:, None])[:, 0] - mass, mass, polynomial
+        return self._running.gather(1, cell[:, None])[:, 0] - mass, mass, polynomial.T.contiguous()
 
     def _place(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cell, inside = self._table.locate(x)
@@ -83,9 +82,13 @@ class ClippedLaw(Law):
         for _ in range(_HALVINGS):
             step /= 2
             s.sub_(_horner(polynomial, s).sign(), alpha=step)
-        # One secant step across the last bracket squares the error.
-        below, above = _horner(polynomial, s - step), _horner(polynomial, s + step)
-        s += step * ((below + above) / (below - above)).nan_to_num(0.0).clamp(-1, 1)
+        # The secant method, kept inside the last bracket, finishes much faster than more halvings.
+        low, high = s - step, s + step
+        earlier, s, earlier_gap = low, high, _horner(polynomial, low)
+        for _ in range(_SECANTS):
+            gap = _horner(polynomial, s)
+            move = (gap * (s - earlier) / (gap - earlier_gap)).nan_to_num(0.0, 0.0, 0.0)
+            earlier, earlier_gap, s = s, gap, (s - move).clamp(low, high)
         edges = self._table.edges.to(level)
         return torch.lerp(edges[cell], edges[cell + 1], (s + 1) / 2)
 

@@ -37,11 +37,9 @@ class Fourier(IntervalBasis):
 
     def values(self, x: Tensor) -> Tensor:
         unit, constant = self._standard(x)
-        angles = torch.arange(1, self.degree + 1, dtype=x.dtype, device=x.device)[:, None] * (
-            2 * torch.pi * unit
-        )
+        angles = torch.arange(1, self.degree + 1, dtype=x.dtype, device=x.device)[:, None] * (2 * torch.pi * unit)
         waves = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
         return torch.cat([constant[None], waves * (2**0.5 * constant)])
 
     def edges(self) -> Tensor:
-        return self._spread(torch.linspace(0, 1, max(128, 6 * self.degree) + 1, dtype=torch.float64))
+        return self._spread(torch.linspace(0, 1, max(64, 6 * self.degree) + 1, dtype=torch.float64))

@@ -36,14 +36,9 @@ class GaussianBlock(nn.Module, Basis):
         super().__init__()
         k = len(warps)
         if means.ndim != 2 or means.shape[1] != k or factors.shape != (*means.shape, k) or not means.numel():
-            raise ValueError(
-                f"a GaussianBlock over {k} variables needs means (N, {k}) and factors (N, {k}, {k})"
-            )
+            raise ValueError(f"a GaussianBlock over {k} variables needs means (N, {k}) and factors (N, {k}, {k})")
         self.warps = [Warp(*warp) for warp in warps]
-        self.means, self.factors = (
-            nn.Parameter(means.detach().clone()),
-            nn.Parameter(factors.detach().clone()),
-        )
+        self.means, self.factors = (nn.Parameter(means.detach().clone()), nn.Parameter(factors.detach().clone()))
 
     @classmethod
     def from_covariances(cls, warps: Sequence[Warp], means: Tensor, covariances: Tensor) -> GaussianBlock:
@@ -68,9 +63,7 @@ class GaussianBlock(nn.Module, Basis):
     def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The normal scores (k, n), 0 where x is NaN, and the log of the observed entries' Jacobian (n,)."""
         pairs = [warp.forward(row) for warp, row in zip(self.warps, x.nan_to_num(0.0), strict=True)]
-        scores, log_slopes = (
-            torch.stack(part).masked_fill(x.isnan(), 0) for part in zip(*pairs, strict=True)
-        )
+        scores, log_slopes = (torch.stack(part).masked_fill(x.isnan(), 0) for part in zip(*pairs, strict=True))
         return scores, log_slopes.sum(0)
 
     def log_values(self, x: Tensor) -> Tensor:
@@ -108,10 +101,7 @@ class GaussianBlock(nn.Module, Basis):
         grid, weights = _normal_rule(means, 1001)
         centre = torch.cat([warp.inverse(means.new_zeros(1)) for warp in self.warps])
         scores = means.T[:, :, None] + deviations.T[:, :, None] * grid
-        x = (
-            torch.stack([warp.inverse(z) for warp, z in zip(self.warps, scores, strict=True)])
-            - centre[:, None, None]
-        )
+        x = torch.stack([warp.inverse(z) for warp, z in zip(self.warps, scores, strict=True)]) - centre[:, None, None]
         # Mehler's formula: Hermite coefficients of two functions pair up with powers of the correlation.
         hermite = x @ recurrence(weights, grid, [k**0.5 for k in range(1, _MEHLER_TERMS)]).T  # (k, N, terms)
         correlations = (covariances / (deviations[:, :, None] * deviations[:, None])).permute(1, 2, 0)
@@ -140,9 +130,7 @@ class GaussianBlock(nn.Module, Basis):
         predictor, residual = normal.regression(*self.laws(), seen)
         means = (predictor @ normal.with_one(self.scores(x)[0][seen]))[..., 0]
         warps = [self.warps[position] for position in kept]
-        return GaussianBlock.from_covariances(warps, *normal.restricted(means, residual, kept)).to(
-            self.means.dtype
-        )
+        return GaussianBlock.from_covariances(warps, *normal.restricted(means, residual, kept)).to(self.means.dtype)
 
     def extra_repr(self) -> str:
         return f"variables={len(self.warps)}, size={self.size}"
@@ -151,12 +139,7 @@ class GaussianBlock(nn.Module, Basis):
 class _BlockLaw(Law):
     def __init__(self, warp: Warp, probabilities: Tensor, means: Tensor, deviations: Tensor) -> None:
         super().__init__(probabilities)
-        self._warp, self._probabilities, self._means, self._deviations = (
-            warp,
-            probabilities,
-            means,
-            deviations,
-        )
+        self._warp, self._probabilities, self._means, self._deviations = (warp, probabilities, means, deviations)
 
     def _prob(self, x: Tensor) -> Tensor:
         score, log_slope = self._warp.forward(x.nan_to_num())
@@ -182,9 +165,7 @@ class _BlockLaw(Law):
     def sample(self, generator: torch.Generator | None = None) -> Tensor:
         chosen = pick(self._probabilities, uniform(self._zeros, generator))[None]
         noise = torch.special.ndtri(uniform(self._zeros, generator))
-        return self._warp.inverse(
-            (self._means.gather(0, chosen) + self._deviations.gather(0, chosen) * noise)[0]
-        )
+        return self._warp.inverse((self._means.gather(0, chosen) + self._deviations.gather(0, chosen) * noise)[0])
 
 
 def faint_exp(log_shares: Tensor) -> Tensor:

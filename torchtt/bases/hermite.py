@@ -28,13 +28,9 @@ class Hermite(OrthonormalBasis):
     degree: int = 30
 
     def __post_init__(self) -> None:
-        settle(
-            self, loc=float(self.loc), scale=float(self.scale), degree=whole_number("degree", self.degree, 0)
-        )
+        settle(self, loc=float(self.loc), scale=float(self.scale), degree=whole_number("degree", self.degree, 0))
         if not (math.isfinite(self.loc) and 0 < self.scale < math.inf and self.degree <= _MAX_DEGREE):
-            raise ValueError(
-                f"Hermite needs a finite loc, a positive scale and degree <= {_MAX_DEGREE}: {self}"
-            )
+            raise ValueError(f"Hermite needs a finite loc, a positive scale and degree <= {_MAX_DEGREE}: {self}")
 
     @property
     def size(self) -> int:
@@ -55,5 +51,5 @@ class Hermite(OrthonormalBasis):
     def edges(self) -> Tensor:
         turning_point = (2 * self.degree + 1) ** 0.5
         reach = turning_point + 8
-        cells = max(128, math.ceil(2 * reach * turning_point))
+        cells = max(64, math.ceil(2 * reach * turning_point))
         return self.loc + self.scale * torch.linspace(-reach, reach, cells + 1, dtype=torch.float64)

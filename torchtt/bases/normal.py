@@ -72,14 +72,14 @@ def box_probabilities(means: Tensor, covariances: Tensor, low: Tensor, high: Ten
     step = max(1, _NUMBERS_AT_ONCE // (len(means) * len(weights)))
     results = []
     for lower, upper in zip(low.split(step, 1), high.split(step, 1), strict=True):
-        mass, noises = weights, []
+        mass = weights
+        noises: list[Tensor] = []
         for axis in range(len(low)):
             centre = means[:, axis, None, None]
             for earlier, noise in enumerate(noises):
                 centre = centre + factor[:, axis, earlier, None, None] * noise
             below, above = (
-                ndtr((bound[axis, :, None] - centre) / factor[:, axis, axis, None, None])
-                for bound in (lower, upper)
+                ndtr((bound[axis, :, None] - centre) / factor[:, axis, axis, None, None]) for bound in (lower, upper)
             )
             mass = mass * (above - below).clamp_min(0)
             if axis < len(low) - 1:
@@ -93,19 +93,13 @@ def _cubature(dimension: int, means: Tensor) -> tuple[Tensor, Tensor]:
     if dimension == 0:
         return means.new_empty(0), means.new_ones(1)
     if dimension in _GAUSS_POINTS:
-        t, weights = (
-            part[0] for part in gauss_rule(means.new_zeros(1), means.new_ones(1), _GAUSS_POINTS[dimension])
-        )
+        t, weights = (part[0] for part in gauss_rule(means.new_zeros(1), means.new_ones(1), _GAUSS_POINTS[dimension]))
         # A smooth step flattens the integrand's singularities at 0 and 1.
         levels, weights = t * t * (3 - 2 * t), weights * 6 * t * (1 - t)
-        grid = (
-            torch.cartesian_prod(*[torch.arange(len(t), device=t.device)] * dimension).view(-1, dimension).T
-        )
+        grid = torch.cartesian_prod(*[torch.arange(len(t), device=t.device)] * dimension).view(-1, dimension).T
         return levels[grid][:, None, None], weights[grid].prod(0)
     sobol = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
-    points, shifts = (
-        sobol.draw(count, dtype=means.dtype).to(means).T for count in (_SOBOL_POINTS, len(means))
-    )
+    points, shifts = (sobol.draw(count, dtype=means.dtype).to(means).T for count in (_SOBOL_POINTS, len(means)))
     # Each law gets its own shift, so that their errors cancel in the mixture.
     levels = (points[:, None, None] + shifts[:, :, None, None]) % 1
     return 1 - (2 * levels - 1).abs(), means.new_full((_SOBOL_POINTS,), 1 / _SOBOL_POINTS)

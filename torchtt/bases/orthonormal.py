@@ -52,9 +52,7 @@ class OrthonormalBasis(LineBasis):
         centre = (edges[:1] + edges[-1:]) / 2
         points, weights = (part.flatten() for part in gauss_rule(edges[:-1], edges[1:]))
         weighted, offsets = self.values(points) * weights, points - centre
-        return Moments(
-            centre, weighted.sum(1), (weighted @ offsets)[None], (weighted @ offsets**2)[None, None]
-        )
+        return Moments(centre, weighted.sum(1), (weighted @ offsets)[None], (weighted @ offsets**2)[None, None])
 
     def law(self, matrix: Tensor, weights: Tensor, x: Tensor, position: int) -> Law:
         return ClippedLaw(self._table, matrix, weights)

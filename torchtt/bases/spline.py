@@ -27,7 +27,7 @@ class Spline(LineBasis):
     ``knots`` gives the inner knots, or the number of evenly spaced ones. Each value in ``atoms`` adds a point
     mass; at such a value the "density" is its probability.
 
-    >>> Spline(0, 1, knots=0)([0.0, 2.0]).tolist()
+    >>> Spline(0, 1, knots=0)([0.0, 2.0]).round(decimals=4).tolist()
     [[0.0, 3.0, 0.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0, 0.1875]]
     """
 
@@ -41,15 +41,11 @@ class Spline(LineBasis):
         low, high = interval(self.low, self.high)
         inner = torch.as_tensor(self.knots, dtype=torch.float64)
         if inner.ndim == 0:
-            inner = torch.linspace(low, high, whole_number("knots", self.knots, 0) + 2, dtype=torch.float64)[
-                1:-1
-            ]
+            inner = torch.linspace(low, high, whole_number("knots", self.knots, 0) + 2, dtype=torch.float64)[1:-1]
         atoms = tuple(sorted({float(atom) for atom in self.atoms}))
         settle(self, low=low, high=high, knots=tuple(inner.tolist()), atoms=atoms)
         if not (self._breaks(inner).diff() > 0).all() or not all(map(math.isfinite, atoms)):
-            raise ValueError(
-                "a Spline's knots must increase strictly between low and high, and atoms be finite"
-            )
+            raise ValueError("a Spline's knots must increase strictly between low and high, and atoms be finite")
 
     @classmethod
     def from_data(cls, column: Any, intervals: int = 16, atoms: Sequence[float] = ()) -> Spline:

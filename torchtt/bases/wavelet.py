@@ -28,9 +28,7 @@ class Wavelet(IntervalBasis):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(
-            self, degree=whole_number("degree", self.degree, 0), levels=whole_number("levels", self.levels, 0)
-        )
+        settle(self, degree=whole_number("degree", self.degree, 0), levels=whole_number("levels", self.levels, 0))
         if self.degree > _MAX_DEGREE or self.levels > _MAX_LEVELS:
             raise ValueError(f"Wavelet takes degree <= {_MAX_DEGREE} and levels <= {_MAX_LEVELS}, got {self}")
 
@@ -56,7 +54,7 @@ class Wavelet(IntervalBasis):
         return torch.cat(blocks)
 
     def edges(self) -> Tensor:
-        return self._spread(torch.linspace(0, 1, max(128, 1 << self.levels) + 1, dtype=torch.float64))
+        return self._spread(torch.linspace(0, 1, max(64, 1 << self.levels) + 1, dtype=torch.float64))
 
 
 def _on_halves(unit: Tensor, factor: Tensor, cells: int, degree: int) -> tuple[Tensor, Tensor]:

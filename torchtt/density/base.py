@@ -101,9 +101,7 @@ class Density(nn.Module, ABC):
             return torch.zeros((), dtype=torch.float64, device=self.device)
         log_mass = logarithm(self.evaluator().value(self.blank()))[0]
         if not log_mass.isfinite():
-            raise ValueError(
-                "this signed model's integral is not positive, so it is no density; use fit_likelihood"
-            )
+            raise ValueError("this signed model's integral is not positive, so it is no density; use fit_likelihood")
         return log_mass
 
     def mass(self) -> Tensor:
@@ -140,8 +138,7 @@ class Density(nn.Module, ABC):
     def probability(self, low: Any, high: Any) -> Tensor:
         """P(low < X <= high). The bounds broadcast; NaN or an infinity leaves that side open."""
         bounds = [
-            as_points(bound, self.d, self.device, name).double()
-            for bound, name in ((low, "low"), (high, "high"))
+            as_points(bound, self.d, self.device, name).double() for bound, name in ((low, "low"), (high, "high"))
         ]
         evaluator, log_mass = self.evaluator(), self.log_mass()
 
@@ -151,9 +148,7 @@ class Density(nn.Module, ABC):
             )
             return value * (log_scale - log_mass).exp()
 
-        result = self._by_row(integral, evaluator.kept_chunk, *torch.broadcast_tensors(*bounds)).to(
-            self.dtype
-        )
+        result = self._by_row(integral, evaluator.kept_chunk, *torch.broadcast_tensors(*bounds)).to(self.dtype)
         return result.clamp(0, 1) if self.nonnegative else result
 
     def cdf(self, x: Any) -> Tensor:
@@ -183,16 +178,12 @@ class Density(nn.Module, ABC):
         for variable, value in values.items():
             number = as_numbers(value, f"the value of variable {variable}")
             if number.numel() != 1:
-                raise ValueError(
-                    "condition takes one value a variable; for many rows use conditional or impute"
-                )
+                raise ValueError("condition takes one value a variable; for many rows use conditional or impute")
             evidence[variable] = number.reshape(())
         kept = [variable for variable in range(self.d) if variable not in values]
         if not kept:
             raise ValueError("condition must leave at least one variable; use prob for a full row")
-        require_possible(
-            (logarithm(self.evaluator().value(evidence)).isfinite(), evidence[0, :1] * 0), evidence
-        )
+        require_possible((logarithm(self.evaluator().value(evidence)).isfinite(), evidence[0, :1] * 0), evidence)
         if not self.nonnegative:
             self._refuse_rounding_noise(evidence)
         return self.restricted(kept, evidence, 0.0)
@@ -233,9 +224,7 @@ class Density(nn.Module, ABC):
             law = self.conditional(rows.T, variable)
             return torch.stack([law.quantile(level) for level in levels.flatten()]).view(*levels.shape, -1)
 
-        return self._by_row(quantiles, self.evaluator().kept_chunk, as_points(x, self.d, self.device)).to(
-            self.dtype
-        )
+        return self._by_row(quantiles, self.evaluator().kept_chunk, as_points(x, self.d, self.device)).to(self.dtype)
 
     def sample(self, n: int, seed: Seed = None) -> Tensor:
         """n exact, independent draws, of shape (n, d). A signed model's conditionals are clipped at 0."""
@@ -282,9 +271,7 @@ class Density(nn.Module, ABC):
     def rsample(self, n: int, seed: Seed = None) -> Tensor:
         """n draws whose continuous variables have gradients with respect to the parameters."""
         shape, generator = (whole_number("n", n, 0), self.d), as_generator(seed, self.device)
-        return self.inverse_rosenblatt(
-            torch.rand(shape, dtype=torch.float64, device=self.device, generator=generator)
-        )
+        return self.inverse_rosenblatt(torch.rand(shape, dtype=torch.float64, device=self.device, generator=generator))
 
     def distribution(self, validate_args: bool | None = None) -> DensityDistribution:
         """A ``torch.distributions`` view with event shape (d,) that shares this model's parameters."""

@@ -55,10 +55,7 @@ def markov_chain(initial: Any, transitions: Sequence[Any], tree: Any = None) -> 
     0.04
     """
     factors = [_Factor((0,), _probabilities(initial, 1, "initial"))]
-    factors += [
-        _Factor((k, k + 1), _probabilities(step, 2, f"transitions[{k}]"))
-        for k, step in enumerate(transitions)
-    ]
+    factors += [_Factor((k, k + 1), _probabilities(step, 2, f"transitions[{k}]")) for k, step in enumerate(transitions)]
     return _build(factors, DimensionTree.linear(len(factors)), tree)
 
 
@@ -106,11 +103,7 @@ def _graph_tree(factors: list[_Factor], d: int) -> DimensionTree:
 
     def joint_boundary(pair: tuple[int, int]) -> set[int]:
         members = boundary[pair[0]] | boundary[pair[1]]
-        return {
-            variable
-            for variable in members
-            if any(owner[other] not in pair for other in neighbours[variable])
-        }
+        return {variable for variable in members if any(owner[other] not in pair for other in neighbours[variable])}
 
     while pairs := sorted(
         {
@@ -133,24 +126,17 @@ def _build(factors: list[_Factor], own_tree: DimensionTree, tree: Any) -> TreeDe
     for variables, table in factors:
         for variable, size in zip(variables, table.shape, strict=True):
             if sizes.setdefault(variable, size) != size:
-                raise ValueError(
-                    f"variable {variable} has {sizes[variable]} values in one table and {size} in another"
-                )
-    touching = [
-        [factor for factor in factors if variable in factor.variables] for variable in range(own_tree.d)
-    ]
-    like, cores, exposed = factors[0].table, [], []
+                raise ValueError(f"variable {variable} has {sizes[variable]} values in one table and {size} in another")
+    touching = [[factor for factor in factors if variable in factor.variables] for variable in range(own_tree.d)]
+    like, cores = factors[0].table, []
+    exposed: list[list[int]] = []
     for node, members in enumerate(own_tree.nodes):
         children = own_tree.children[node]
         inputs = [exposed[child] for child in children] or [[node]]
         axes = [variable for group in inputs for variable in group]
-        exposed.append(
-            [v for v in axes if any(not members.issuperset(factor.variables) for factor in touching[v])]
-        )
+        exposed.append([v for v in axes if any(not members.issuperset(factor.variables) for factor in touching[v])])
         shape, states = [sizes[v] for v in axes], math.prod(sizes[v] for v in exposed[-1])
-        require_memory(
-            math.prod(shape) * states, "a node of this model", "use smaller cliques or a sparser graph"
-        )
+        require_memory(math.prod(shape) * states, "a node of this model", "use smaller cliques or a sparser graph")
         weight = like.new_ones(math.prod(shape))
         grid = torch.unravel_index(torch.arange(len(weight), device=like.device), shape or [1])
         values = dict(zip(axes, grid, strict=False))
@@ -158,9 +144,7 @@ def _build(factors: list[_Factor], own_tree: DimensionTree, tree: Any) -> TreeDe
         for variable in exposed[-1]:
             state = state * sizes[variable] + values[variable]
         for variables, table in (factor for v in axes for factor in touching[v] if factor.variables[0] == v):
-            if members.issuperset(variables) and not any(
-                own_tree.nodes[c].issuperset(variables) for c in children
-            ):
+            if members.issuperset(variables) and not any(own_tree.nodes[c].issuperset(variables) for c in children):
                 weight = weight * (table / table.max())[tuple(values[variable] for variable in variables)]
         core = like.new_zeros(len(weight), states).scatter_(1, state[:, None], weight[:, None])
         cores.append(core.view(*(math.prod(sizes[v] for v in group) for group in inputs), states))

@@ -43,9 +43,7 @@ class ConditionalDensity(nn.Module):
         """The distribution for contexts of shape (..., context_features), with batch shape (...)."""
         context = as_points(context, self.weight.shape[1], self.weight.device, "context")
         logits = context.to(self.weight.dtype) @ self.weight.T
-        return DensityDistribution(
-            lambda: _GatedEvaluator(self.density), self.density.bases, logits, validate_args
-        )
+        return DensityDistribution(lambda: _GatedEvaluator(self.density), self.density.bases, logits, validate_args)
 
 
 class _GatedEvaluator(TreeEvaluator):
@@ -68,15 +66,11 @@ class _GatedEvaluator(TreeEvaluator):
         features = self.bases[leaf].features(own[:1], own.dtype)
         core = self.cores[leaf].double()
         values = (
-            features.values
-            if isinstance(features, DenseFeatures)
-            else features.project(torch.eye(len(core)).to(core))
+            features.values if isinstance(features, DenseFeatures) else features.project(torch.eye(len(core)).to(core))
         )
         message = states * (core.T @ (functions * values))
         peak = message.detach().amax(0).clamp_min(torch.finfo(own.dtype).tiny)
-        return (message / peak).to(self.dtype), peak.log() + (
-            0 if features.log_scale is None else features.log_scale
-        )
+        return (message / peak).to(self.dtype), peak.log() + (0 if features.log_scale is None else features.log_scale)
 
     def coefficients(self, leaf: int, own: Tensor, downward: Tensor) -> Tensor:
         functions, states = self._gates(leaf, own)

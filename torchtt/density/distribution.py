@@ -32,9 +32,7 @@ class DensityDistribution(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         self._evaluator, self._bases, self.context = evaluator, bases, context
-        self.has_rsample = not any(
-            basis.discrete or (isinstance(basis, Spline) and basis.atoms) for basis in bases
-        )
+        self.has_rsample = not any(basis.discrete or (isinstance(basis, Spline) and basis.atoms) for basis in bases)
         if not context.numel():
             self.arg_constraints = {}
         super().__init__(context.shape[:-1], torch.Size([len(bases)]), validate_args)
@@ -66,9 +64,7 @@ class DensityDistribution(Distribution):
 
         def log_value(shape: Sequence[int], x: Tensor | None = None) -> Tensor:
             rows = self._rows(shape, x)
-            return in_chunks(lambda part: logarithm(evaluator.value(part)), evaluator.chunk, rows).reshape(
-                shape
-            )
+            return in_chunks(lambda part: logarithm(evaluator.value(part)), evaluator.chunk, rows).reshape(shape)
 
         shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
         return (log_value(shape, value) - log_value(self.batch_shape)).to(self.context.dtype)
@@ -89,9 +85,7 @@ class DensityDistribution(Distribution):
         return self._shaped(drawn, shape)
 
     def _moment(self, which: int) -> Tensor:
-        return self._shaped(
-            self._evaluator().mean_and_variance(self._rows(self.batch_shape))[which], self.batch_shape
-        )
+        return self._shaped(self._evaluator().mean_and_variance(self._rows(self.batch_shape))[which], self.batch_shape)
 
     @property
     def mean(self) -> Tensor:

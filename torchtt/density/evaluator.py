@@ -92,13 +92,7 @@ class TreeEvaluator(Evaluator):
         columns: Sequence[list[int]],
         signed: bool,
     ) -> None:
-        self.tree, self.cores, self.bases, self.columns, self.signed = (
-            tree,
-            list(cores),
-            list(bases),
-            columns,
-            signed,
-        )
+        self.tree, self.cores, self.bases, self.columns, self.signed = (tree, list(cores), list(bases), columns, signed)
         self.dtype = cores[0].dtype
         if signed and not (torch.is_grad_enabled() and any(core.requires_grad for core in cores)):
             self._drop_unused_functions()
@@ -164,9 +158,7 @@ class TreeEvaluator(Evaluator):
 
     def law(self, x: Tensor, variable: int) -> tuple[Law, Scaled]:
         contraction, scaled = self._observe(x, keep=True)
-        leaf, downward = next(
-            pair for pair in self._leaves_down(contraction) if variable in self.columns[pair[0]]
-        )
+        leaf, downward = next(pair for pair in self._leaves_down(contraction) if variable in self.columns[pair[0]])
         return self.leaf_law(leaf, self.own(leaf, x), downward, self.columns[leaf].index(variable)), scaled
 
     def fill(self, x: Tensor, choose: Choose) -> Tensor:
@@ -180,9 +172,7 @@ class TreeEvaluator(Evaluator):
             for variable in lacking:
                 rows = filled[variable].isnan().nonzero()[:, 0]
                 own = torch.stack([filled[column] for column in columns])
-                own, weights = (
-                    (own, downward) if len(rows) == x.shape[1] else (own[:, rows], downward[:, rows])
-                )
+                own, weights = (own, downward) if len(rows) == x.shape[1] else (own[:, rows], downward[:, rows])
                 law = self.leaf_law(leaf, own, weights, columns.index(variable))
                 filled[variable] = filled[variable].index_put((rows,), choose(variable, law))
             if not lacking:
@@ -200,12 +190,8 @@ class TreeEvaluator(Evaluator):
             coefficients = coefficients / (mass @ coefficients)
             offsets = first @ coefficients
             variances = second.diagonal().T @ coefficients - offsets.square()
-            found |= zip(
-                self.columns[leaf], zip(centre[:, None] + offsets, variances, strict=True), strict=False
-            )
-        means, variances = (
-            torch.stack(part) for part in zip(*(found[v] for v in sorted(found)), strict=True)
-        )
+            found |= zip(self.columns[leaf], zip(centre[:, None] + offsets, variances, strict=True), strict=False)
+        means, variances = (torch.stack(part) for part in zip(*(found[v] for v in sorted(found)), strict=True))
         return means, variances
 
     def covariance(self) -> Tensor:
@@ -227,9 +213,7 @@ class TreeEvaluator(Evaluator):
             tilted = [variables == variables.new_tensor(columns)[:, None] for columns in self.columns]
             contraction = Contraction(self.tree, cores)
             tilts = [flags / spread[variables] for flags in tilted]
-            value, _ = contraction.up(
-                lambda leaf: masses[leaf][:, None] + firsts[leaf].T @ tilts[leaf], keep=True
-            )
+            value, _ = contraction.up(lambda leaf: masses[leaf][:, None] + firsts[leaf].T @ tilts[leaf], keep=True)
             result = value.new_zeros(d, len(variables))
             for leaf, downward in self._leaves_down(contraction):
                 within = torch.einsum("ijr,in,rn->jn", seconds[leaf], tilted[leaf].double(), downward)

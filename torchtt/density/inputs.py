@@ -17,9 +17,7 @@ def as_numbers(values: Any, name: str = "x") -> Tensor:
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
-            values = torch.from_numpy(
-                array.astype(array.dtype.str[1:] if array.dtype.kind in "bifc" else np.float64)
-            )
+            values = torch.from_numpy(array.astype(array.dtype.str[1:] if array.dtype.kind in "bifc" else np.float64))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers ({error}); "
@@ -33,9 +31,7 @@ def as_numbers(values: Any, name: str = "x") -> Tensor:
 def as_points(values: Any, d: int, device: torch.device, name: str = "x") -> Tensor:
     points = as_numbers(values, name)
     if points.ndim == 0 or points.shape[-1] != d:
-        raise ValueError(
-            f"{name} must have shape (..., {d}), one column a variable, but has {tuple(points.shape)}"
-        )
+        raise ValueError(f"{name} must have shape (..., {d}), one column a variable, but has {tuple(points.shape)}")
     return points.to(device)
 
 

@@ -27,9 +27,7 @@ def l2_distance(first: Density, second: Density) -> Tensor:
 
 
 @torch.no_grad()
-def divergence(
-    first: Density, second: Density, kind: str = "kl", n: int = 10_000, seed: Seed = 0
-) -> Estimate:
+def divergence(first: Density, second: Density, kind: str = "kl", n: int = 10_000, seed: Seed = 0) -> Estimate:
     """A Monte Carlo estimate from n draws of the first model.
 
     ``kind`` is "kl" for KL(first ‖ second), "hellinger" for the squared Hellinger distance, or "total_variation".

@@ -23,15 +23,9 @@ class Mixture(Density):
     def __init__(self, components: Sequence[Density], weights: Any = None) -> None:
         super().__init__()
         if not components or len({tuple(basis.discrete for basis in part.bases) for part in components}) != 1:
-            raise ValueError(
-                "a mixture needs at least one component, all with the same number and kinds of variables"
-            )
+            raise ValueError("a mixture needs at least one component, all with the same number and kinds of variables")
         weights = torch.ones(len(components)) if weights is None else as_numbers(weights, "weights").detach()
-        if (
-            weights.shape != (len(components),)
-            or not (weights.isfinite() & (weights >= 0)).all()
-            or not weights.any()
-        ):
+        if weights.shape != (len(components),) or not (weights.isfinite() & (weights >= 0)).all() or not weights.any():
             raise ValueError(f"weights must be {len(components)} finite numbers, none negative and not all 0")
         terms = [
             (float(weight) * float(share.detach()), part)
@@ -41,9 +35,7 @@ class Mixture(Density):
         terms = [term for term in terms if term[0] > 0]
         first = terms[0][1]
         self.components = nn.ModuleList(part for _, part in terms)
-        self.logits = nn.Parameter(
-            first.blank().new_tensor([math.log(share) for share, _ in terms]).to(first.dtype)
-        )
+        self.logits = nn.Parameter(first.blank().new_tensor([math.log(share) for share, _ in terms]).to(first.dtype))
         self.tree, self.bases = first.tree, first.bases
         self.nonnegative = all(part.nonnegative for _, part in terms)
 
@@ -110,10 +102,7 @@ class Mixture(Density):
 class _MixtureEvaluator(Evaluator):
     def __init__(self, parts: Sequence[Evaluator], log_weights: Tensor, order: Sequence[int]) -> None:
         self.parts, self.log_weights, self.order = parts, log_weights, order
-        self.chunk, self.kept_chunk = (
-            min(part.chunk for part in parts),
-            min(part.kept_chunk for part in parts),
-        )
+        self.chunk, self.kept_chunk = (min(part.chunk for part in parts), min(part.kept_chunk for part in parts))
 
     def _terms(self, values: Sequence[Scaled]) -> tuple[Tensor, Tensor]:
         """The weighted terms (components, n) on one common scale, and its log (n,)."""
@@ -142,9 +131,7 @@ class _MixtureEvaluator(Evaluator):
         for variable in self.order:
             rows = x[variable].isnan().nonzero()[:, 0]
             if len(rows):
-                x = x.index_put(
-                    (rows.new_tensor(variable), rows), choose(variable, self.law(x[:, rows], variable)[0])
-                )
+                x = x.index_put((rows.new_tensor(variable), rows), choose(variable, self.law(x[:, rows], variable)[0]))
         return x
 
     def draw(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -159,8 +146,6 @@ class _MixtureEvaluator(Evaluator):
     def mean_and_variance(self, blank: Tensor) -> tuple[Tensor, Tensor]:
         terms = self._terms([part.value(blank) for part in self.parts])[0]
         weights = (terms / terms.sum(0))[:, None]
-        means, variances = map(
-            torch.stack, zip(*(part.mean_and_variance(blank) for part in self.parts), strict=True)
-        )
+        means, variances = map(torch.stack, zip(*(part.mean_and_variance(blank) for part in self.parts), strict=True))
         mean = (weights * means).sum(0)
         return mean, (weights * (variances + (means - mean).square())).sum(0)

@@ -33,9 +33,7 @@ def l2_inner(first: Density, second: Density) -> Tensor:
     except TooCostly:
         values = second.prob(first.sample(_DRAWS, seed=0)).double() * first.mass()
         error = float(values.detach().std()) / _DRAWS**0.5
-        warnings.warn(
-            f"this L2 product has no cheap closed form; estimated to within ±{error:.2g}", stacklevel=3
-        )
+        warnings.warn(f"this L2 product has no cheap closed form; estimated to within ±{error:.2g}", stacklevel=3)
         return values.mean()
 
 

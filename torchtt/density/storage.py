@@ -25,8 +25,7 @@ from torchtt.tree import DimensionTree
 
 FORMAT_VERSION = 1
 _FAMILIES = {
-    family.__name__: family
-    for family in (Categorical, Fourier, GaussianBlock, Hermite, Legendre, Spline, Wavelet)
+    family.__name__: family for family in (Categorical, Fourier, GaussianBlock, Hermite, Legendre, Spline, Wavelet)
 }
 
 
@@ -50,9 +49,7 @@ def describe(model: Density) -> dict[str, Any]:
     if isinstance(model, Mixture):
         return {"components": [describe(part) for _, part in model.terms()], "logits": model.logits.detach()}
     if not isinstance(model, TreeDensity):
-        raise TypeError(
-            f"expected a TreeDensity or a Mixture, got {type(model).__name__}; use its state_dict instead"
-        )
+        raise TypeError(f"expected a TreeDensity or a Mixture, got {type(model).__name__}; use its state_dict instead")
     return {
         "children": model.tree.children,
         "columns": model.columns,
@@ -87,9 +84,7 @@ def save(model: Density, path: str | os.PathLike[str], extra: Any = None) -> Non
         if not isinstance(tensor, Tensor):
             raise TypeError(f"cannot store a {type(tensor).__name__}; extra must hold JSON values")
         if not tensor.isfinite().all():
-            raise ValueError(
-                "the model holds NaN or infinite parameters, so it is not saved; lower the learning rate"
-            )
+            raise ValueError("the model holds NaN or infinite parameters, so it is not saved; lower the learning rate")
         name = str(len(tensors))
         tensors[name] = tensor.cpu().clone(memory_format=torch.contiguous_format)
         return {"$tensor": name}
@@ -115,13 +110,9 @@ def load_with_extra(path: str | os.PathLike[str]) -> tuple[Density, Any]:
             names = file.keys() if metadata.get("format") == "torchtt" else []
             tensors = {name: file.get_tensor(name) for name in names}
     except (safetensors.SafetensorError, RuntimeError, ValueError) as error:
-        raise ModelFileError(
-            f"{path} is truncated or is not a torchtt model ({error}); save it again"
-        ) from None
+        raise ModelFileError(f"{path} is truncated or is not a torchtt model ({error}); save it again") from None
     if metadata.get("format") != "torchtt":
-        raise ModelFileError(
-            f"{path} is a safetensors file but not a torchtt model; load one written by torchtt.save"
-        )
+        raise ModelFileError(f"{path} is a safetensors file but not a torchtt model; load one written by torchtt.save")
     if metadata.get("version") != str(FORMAT_VERSION):
         raise ModelFileError(
             f"{path} has format version {metadata.get('version')}, and this torchtt reads up to {FORMAT_VERSION}; "
@@ -131,13 +122,9 @@ def load_with_extra(path: str | os.PathLike[str]) -> tuple[Density, Any]:
         raise ModelFileError(f"{path} is damaged: its checksum does not match; restore it or save it again")
     try:
         dtypes = {tensor.dtype for tensor in tensors.values()}
-        if len(dtypes) != 1 or not all(
-            t.is_floating_point() and t.isfinite().all() for t in tensors.values()
-        ):
+        if len(dtypes) != 1 or not all(t.is_floating_point() and t.isfinite().all() for t in tensors.values()):
             raise ValueError("its tensors are not finite numbers of one floating-point type")
-        content = json.loads(
-            metadata["content"], object_hook=lambda d: tensors[d["$tensor"]] if "$tensor" in d else d
-        )
+        content = json.loads(metadata["content"], object_hook=lambda d: tensors[d["$tensor"]] if "$tensor" in d else d)
         return rebuild(content["model"]), content["extra"]
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError) as error:
         raise ModelFileError(f"{path} is inconsistent ({error!r}); save the model again") from None

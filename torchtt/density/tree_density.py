@@ -32,17 +32,13 @@ class TreeDensity(Density):
     1.0
     """
 
-    def __init__(
-        self, network: TreeTensor, bases: Sequence[Basis], tree: DimensionTree | None = None
-    ) -> None:
+    def __init__(self, network: TreeTensor, bases: Sequence[Basis], tree: DimensionTree | None = None) -> None:
         super().__init__()
         self.bases, self.columns = tuple(bases), leaf_columns(bases)
         self.leaf_bases = [self.bases[variables[0]] for variables in self.columns]
         sizes = [basis.size for basis in self.leaf_bases]
         if sizes != network.sizes:
-            raise ValueError(
-                f"the bases have sizes {sizes} but the network's leaves {network.sizes}; they must agree"
-            )
+            raise ValueError(f"the bases have sizes {sizes} but the network's leaves {network.sizes}; they must agree")
         if network.nonnegative and not all(basis.nonnegative for basis in self.bases):
             raise ValueError("a non-negative model needs bases that are densities; use Categorical or Spline")
         self.tree = variable_tree(network.tree, self.columns) if tree is None else as_tree(tree, self.d)
@@ -107,18 +103,12 @@ class TreeDensity(Density):
 
     def _copied_bases(self) -> list[Basis]:
         """Blocks hold parameters, which a new model must not share with this one."""
-        copies = {
-            block: GaussianBlock(**block.arguments())
-            for block in self.bases
-            if isinstance(block, GaussianBlock)
-        }
+        copies = {block: GaussianBlock(**block.arguments()) for block in self.bases if isinstance(block, GaussianBlock)}
         return [copies[basis] if isinstance(basis, GaussianBlock) else basis for basis in self.bases]
 
     def with_tree(self, tree: Any, tol: float = 1e-12) -> TreeDensity:
         tree = as_tree(tree, self.d)
-        return TreeDensity(
-            self.network.with_tree(leaf_tree(tree, self.columns), tol), self._copied_bases(), tree
-        )
+        return TreeDensity(self.network.with_tree(leaf_tree(tree, self.columns), tol), self._copied_bases(), tree)
 
     def optimize_tree(self, tol: float = 1e-12, seed: int = 0) -> TreeDensity:
         return TreeDensity(self.network.optimize_tree(tol, seed), self._copied_bases())
@@ -130,7 +120,8 @@ class TreeDensity(Density):
     def restricted(self, kept: list[int], evidence: Tensor, log_mass: float) -> TreeDensity:
         cores = [core.double() for core in self.network.cores()]
         numbers = {variable: number for number, variable in enumerate(kept)}
-        messages, bases = {}, {}
+        messages: dict[int, Tensor] = {}
+        bases: dict[int, tuple[int, Basis]] = {}
         for leaf, (basis, variables) in enumerate(zip(self.leaf_bases, self.columns, strict=True)):
             staying = [position for position, variable in enumerate(variables) if variable in numbers]
             if not staying:
@@ -174,29 +165,21 @@ def nonnegative_shapes(
     """
     shapes = tree.shapes(tree.rank_list(ranks), sizes)
     shapes = [shape[-2:] if factorised and len(set(shape[:-1])) == 1 else shape for shape in shapes]
-    require_memory(
-        sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the tree's arity"
-    )
+    require_memory(sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the tree's arity")
     return shapes
 
 
-def random_cores(
-    tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generator: torch.Generator
-) -> list[Tensor]:
+def random_cores(tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generator: torch.Generator) -> list[Tensor]:
     """Random normalised cores in which each state favours the same state below it.
 
     Without that, dependence fades at every node of a deep tree and learning starts on a plateau.
     """
     cores = []
     for node, shape in enumerate(shapes):
-        core = (
-            torch.randn(shape, generator=generator, dtype=torch.float64).flatten(0, -2).softmax(0).view(shape)
-        )
+        core = torch.randn(shape, generator=generator, dtype=torch.float64).flatten(0, -2).softmax(0).view(shape)
         if node >= tree.d:
             states = torch.arange(max(shape))
-            matched = torch.zeros_like(core).index_put_(
-                tuple(states % size for size in shape), core.new_ones(())
-            )
+            matched = torch.zeros_like(core).index_put_(tuple(states % size for size in shape), core.new_ones(()))
             core = (core + matched / matched.flatten(0, -2).sum(0)) / 2
         cores.append(core)
     return cores

@@ -34,9 +34,7 @@ class Data:
     ``memory`` at ``row_bytes(d)`` bytes each. Then :meth:`stream` reaches the rest.
     """
 
-    def __init__(
-        self, source: Source, group: Group, memory: int, row_bytes: Callable[[int], int], seed: int
-    ) -> None:
+    def __init__(self, source: Source, group: Group, memory: int, row_bytes: Callable[[int], int], seed: int) -> None:
         self.source, self.group, self.seed = source, group, seed
         with group.together():
             x, weights, summary = self._read(memory, row_bytes)
@@ -68,9 +66,7 @@ class Data:
 
     def _read(self, memory: int, row_bytes: Callable[[int], int]) -> tuple[Tensor, Tensor, dict[str, Any]]:
         generator = torch.Generator().manual_seed(self.seed + self.group.rank)
-        kept: list[tuple[Tensor, ...]] = [
-            (torch.empty(0, 0).double(), torch.empty(0).double(), torch.empty(0))
-        ]
+        kept: list[tuple[Tensor, ...]] = [(torch.empty(0, 0).double(), torch.empty(0).double(), torch.empty(0))]
         summary: dict[str, Any] = {"rows": 0, "whole_numbers": True, "whole_weights": True, "digest": 0}
         least = most = torch.empty(0)
         capacity, bar = 0, 1.0
@@ -80,9 +76,7 @@ class Data:
                 capacity = memory // row_bytes(len(x))
                 if capacity < _FEWEST_ROWS_IN_MEMORY:
                     needed = _FEWEST_ROWS_IN_MEMORY * row_bytes(len(x))
-                    raise TooLargeError(
-                        f"this fit needs memory={needed} bytes or more, but the budget is {memory}"
-                    )
+                    raise TooLargeError(f"this fit needs memory={needed} bytes or more, but the budget is {memory}")
                 least, most = x.new_full((len(x) + 1,), math.inf), x.new_full((len(x) + 1,), -math.inf)
             if not len(weights):
                 continue
@@ -93,13 +87,9 @@ class Data:
             summary["whole_numbers"] = summary["whole_numbers"] and not x.frac().nan_to_num(0.0).any()
             summary["whole_weights"] &= not weights.frac().any()
             # A sum of bit patterns is exact, so the order of the rows does not change it.
-            summary["digest"] = (
-                summary["digest"] + int(both.nan_to_num(0.5).view(torch.int32).sum())
-            ) % 2**61
+            summary["digest"] = (summary["digest"] + int(both.nan_to_num(0.5).view(torch.int32).sum())) % 2**61
             keys = torch.rand(len(weights), generator=generator, dtype=torch.float64).to(x.device)
-            kept.append(
-                (x, weights, keys) if bar == 1 else (x[:, keys < bar], weights[keys < bar], keys[keys < bar])
-            )
+            kept.append((x, weights, keys) if bar == 1 else (x[:, keys < bar], weights[keys < bar], keys[keys < bar]))
             if sum(len(part[1]) for part in kept) > 1.5 * capacity:
                 kept = [_lowest_keys(kept, capacity)]
                 bar = float(kept[0][2].max())
@@ -114,9 +104,7 @@ class Data:
         """Categorical bases for integer input, which includes floats that are all small whole numbers."""
         high = self.high
         if held_out is not None:
-            local = (
-                torch.cat([held_out.x.nan_to_num(0.0), held_out.x.new_zeros(self.d, 1)], 1).amax(1).tolist()
-            )
+            local = torch.cat([held_out.x.nan_to_num(0.0), held_out.x.new_zeros(self.d, 1)], 1).amax(1).tolist()
             high = [max(values) for values in zip(high, *self.group.gather(local), strict=True)]
         small = self._whole_numbers and min(self.low) >= 0 and max(high) < _SMALL_WHOLE_NUMBERS
         if not (self._integer_typed or (small and self.low != self.high)):
@@ -135,9 +123,7 @@ class Data:
 
     def _rows(self, x: Tensor, weights: Tensor) -> Rows:
         scaled = weights / self._heaviest
-        return Rows.normalised(
-            x, scaled, scaled / self._heaviest if self.counted else scaled.square(), self.group
-        )
+        return Rows.normalised(x, scaled, scaled / self._heaviest if self.counted else scaled.square(), self.group)
 
     @property
     def sample(self) -> Rows:
@@ -160,18 +146,12 @@ class Data:
         else:
             # Steps of the golden ratio spread the held-out rows evenly through a file that is sorted.
             start = float(torch.rand((), generator=generator)) + turn * share
-            numbers = self._first_row + torch.arange(
-                len(self._weights), dtype=torch.float64, device=self.device
-            )
+            numbers = self._first_row + torch.arange(len(self._weights), dtype=torch.float64, device=self.device)
             held = self._weights * ((numbers * _GOLDEN + start) % 1 < share)
-        training, held_out = (
-            self._rows(self._x[:, part > 0], part[part > 0]) for part in (self._weights - held, held)
-        )
+        training, held_out = (self._rows(self._x[:, part > 0], part[part > 0]) for part in (self._weights - held, held))
         return (training, held_out) if training.count > 1 and held_out.count else (self.sample, None)
 
-    def stream(
-        self, terms: Callable[[Rows], Iterator[Sequence[Tensor]]]
-    ) -> tuple[list[Tensor], float, float]:
+    def stream(self, terms: Callable[[Rows], Iterator[Sequence[Tensor]]]) -> tuple[list[Tensor], float, float]:
         """One pass: the sums of the terms of each chunk, whose weights are not normalised.
 
         Also returns the total weight and the effective number of observations.
@@ -190,9 +170,7 @@ class Data:
             local = add_up(chunks())
         *sums, total, squares = self.group.sum(local)
         if total == 0:
-            raise ValueError(
-                "x gave no rows when it was read again; pass a source that can be iterated many times"
-            )
+            raise ValueError("x gave no rows when it was read again; pass a source that can be iterated many times")
         return sums, float(total), float(total**2 / squares)
 
 

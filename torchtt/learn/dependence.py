@@ -31,12 +31,7 @@ class Binning:
         for column, basis in zip(sample, bases, strict=True):
             column = column[~column.isnan()]
             if basis.discrete:
-                places = (
-                    column.long()
-                    .bincount(minlength=basis.size)
-                    .argsort(descending=True, stable=True)
-                    .argsort()
-                )
+                places = column.long().bincount(minlength=basis.size).argsort(descending=True, stable=True).argsort()
                 self._tables.append(places.clamp_max(self.size - 1))
             else:
                 cuts = torch.arange(1, ranges, device=column.device) * len(column) // ranges

@@ -59,9 +59,7 @@ def fit_l2(
     >>> fit_l2(x).prob([[0, 0], [0, 1]]).abs().round(decimals=1).tolist()
     [0.5, 0.0]
     """
-    learner = L2Learner(
-        x, bases, tree=tree, ranks=ranks, weights=weights, validation=validation, seed=seed, **options
-    )
+    learner = L2Learner(x, bases, tree=tree, ranks=ranks, weights=weights, validation=validation, seed=seed, **options)
     model = run(learner, progress, checkpoint)
     assert isinstance(model, TreeDensity)
     mass, share = model.diagnostics.get("mass", 1.0), model.diagnostics.get("nonpositive_share", 0.0)
@@ -127,10 +125,7 @@ def run(learner: Learner, progress: bool | None = None, checkpoint: Checkpoint =
                 risk = record.train_risk if record.validation_risk is None else record.validation_risk
                 bar.set_description(record.stage, refresh=False)
                 bar.set_postfix(
-                    risk=f"{risk:.5g}",
-                    rank=max(record.rank_list),
-                    complexity=record.complexity,
-                    refresh=False,
+                    risk=f"{risk:.5g}", rank=max(record.rank_list), complexity=record.complexity, refresh=False
                 )
                 bar.update()
                 if first and checkpoint is not None and (learner.done or time.monotonic() >= next_save):
@@ -141,9 +136,7 @@ def run(learner: Learner, progress: bool | None = None, checkpoint: Checkpoint =
     except KeyboardInterrupt:
         if not learner.steps:
             raise
-        warnings.warn(
-            f"interrupted after {learner.steps} steps; returning the best model so far", stacklevel=3
-        )
+        warnings.warn(f"interrupted after {learner.steps} steps; returning the best model so far", stacklevel=3)
     return learner.model()
 
 
@@ -153,6 +146,4 @@ def _read_checkpoint(path: Path) -> dict[str, Any] | None:
     try:
         return dict(torch.load(path, map_location="cpu", weights_only=True))
     except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError, OSError):
-        raise ValueError(
-            f"{path} exists but is not a torchtt checkpoint; delete it or choose another path"
-        ) from None
+        raise ValueError(f"{path} exists but is not a torchtt checkpoint; delete it or choose another path") from None

@@ -17,9 +17,7 @@ class Group:
     def __init__(self, distributed: bool | None = None) -> None:
         running = dist.is_available() and dist.is_initialized()
         if distributed and not running:
-            raise ValueError(
-                "distributed=True needs a process group; call torch.distributed.init_process_group first"
-            )
+            raise ValueError("distributed=True needs a process group; call torch.distributed.init_process_group first")
         joined = running and distributed is not False
         self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if joined else (1, 0)
         self.bytes_summed = 0

@@ -97,25 +97,17 @@ class Learner(ABC):
         seed: int,
         options: Options,
     ) -> None:
-        if bases is not None and not (
-            isinstance(bases, Sequence) and all(isinstance(b, Basis | None) for b in bases)
-        ):
-            raise ValueError(
-                "bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d"
-            )
+        if bases is not None and not (isinstance(bases, Sequence) and all(isinstance(b, Basis | None) for b in bases)):
+            raise ValueError("bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d")
         if isinstance(ranks, Mapping) and tree is None:
             raise ValueError("a mapping of ranks needs its tree; pass tree too, or one int as ranks")
         self.seed, self.group = whole_number("seed", seed, 0), Group(options.distributed)
-        self.fixed_ranks = (
-            ranks if ranks is None or isinstance(ranks, Mapping) else whole_number("ranks", ranks, 1)
-        )
+        self.fixed_ranks = ranks if ranks is None or isinstance(ranks, Mapping) else whole_number("ranks", ranks, 1)
         source = Source(x, weights, bases, self.allows_nan)
         self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
         checked_against = bases if self.allows_nan else None
-        self.given_rows = read_validation(
-            validation, self.data, checked_against, self.allows_nan, options.memory
-        )
+        self.given_rows = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
         self._share = None if validation is None or self.given_rows is not None else float(validation)
         settings = (
             self.data.fingerprint,
@@ -126,8 +118,8 @@ class Learner(ABC):
             seed,
             _text(options),
         )
-        held_out = self.given_rows and (self.given_rows.count, type(self).__name__)
-        self._fingerprint = hashlib.sha256(repr((settings, self.group.gather(held_out))).encode()).hexdigest()
+        held_out = None if self.given_rows is None else self.given_rows.count
+        self._fingerprint = hashlib.sha256(repr((settings, held_out)).encode()).hexdigest()
         self.state: dict[str, Any] = {"stage": "start", "history": []}
 
     @abstractmethod
@@ -213,8 +205,7 @@ class Learner(ABC):
 def records(state: Mapping[str, Any]) -> tuple[Record, ...]:
     """The history in a learner's state."""
     trees = {
-        children: DimensionTree.from_children(children)
-        for children in {entry[5][0] for entry in state["history"]}
+        children: DimensionTree.from_children(children) for children in {entry[5][0] for entry in state["history"]}
     }
     return tuple(_record(entry, trees[entry[5][0]]) for entry in state["history"])
 
@@ -230,10 +221,7 @@ def _text(value: Any) -> str:
         value = {name: part for name, part in vars(value).items() if not callable(part)}
     if isinstance(value, Mapping):
         return repr(
-            sorted(
-                (sorted(key) if isinstance(key, frozenset) else [key], str(part))
-                for key, part in value.items()
-            )
+            sorted((sorted(key) if isinstance(key, frozenset) else [key], str(part)) for key, part in value.items())
         )
     return repr(value)
 

@@ -73,9 +73,7 @@ class Rows:
             for shift in (32, 29):
                 hashes = (hashes ^ (hashes >> shift & (1 << 64 - shift) - 1)) * _MULTIPLIER
         distinct, places = hashes.unique(return_inverse=True)
-        examples = torch.empty_like(distinct).scatter_(
-            0, places, torch.arange(len(self), device=places.device)
-        )
+        examples = torch.empty_like(distinct).scatter_(0, places, torch.arange(len(self), device=places.device))
         return distinct, examples, places
 
     def merged(self) -> Rows:
@@ -124,8 +122,6 @@ def node_sums(
         if squares is not None:
             second = downward.square() * squares
             found[size + node] = (
-                features[node].squared().sums(second)
-                if product is None
-                else correlate(product.square(), second)
+                features[node].squared().sums(second) if product is None else correlate(product.square(), second)
             )
     return [found[key] for key in range(len(found))]

@@ -22,13 +22,9 @@ class Source:
     Iterating yields float64 chunks of shapes (d, m) and (m,), without the rows of weight 0.
     """
 
-    def __init__(
-        self, x: Any, weights: Any, bases: Sequence[Basis] | None, allow_nan: bool, name: str = "x"
-    ) -> None:
+    def __init__(self, x: Any, weights: Any, bases: Sequence[Basis] | None, allow_nan: bool, name: str = "x") -> None:
         if isinstance(x, Iterator):
-            raise ValueError(
-                f"{name} is an iterator, which can be read only once; pass a list or a DataLoader"
-            )
+            raise ValueError(f"{name} is an iterator, which can be read only once; pass a list or a DataLoader")
         self._batched = _holds_batches(x)
         if self._batched and weights is not None:
             raise ValueError("weights cannot be matched with batches; let each batch be a pair (x, weights)")
@@ -78,18 +74,14 @@ class Source:
                 "for one variable use x[:, None], and let each batch be x or (x, weights)"
             )
         if self.d not in (None, x.shape[1]):
-            raise ValueError(
-                f"{self._name} has batches of {self.d} and of {x.shape[1]} columns; they must agree"
-            )
+            raise ValueError(f"{self._name} has batches of {self.d} and of {x.shape[1]} columns; they must agree")
         self.d = x.shape[1]
         if self._bases is not None and len(self._bases) != self.d:
             raise ValueError(
                 f"{self._name} has {self.d} columns but there are {len(self._bases)} bases; give one a variable"
             )
         if weights is not None and tuple(np.shape(weights)) != (len(x),):
-            raise ValueError(
-                f"weights must have shape ({len(x)},), one a row, but has {tuple(np.shape(weights))}"
-            )
+            raise ValueError(f"weights must have shape ({len(x)},), one a row, but has {tuple(np.shape(weights))}")
         return x, weights
 
     def _checked(self, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -103,9 +95,7 @@ class Source:
             self._refuse(x, x.isinf(), "is not finite; drop the row, or clip the value")
             if not self._allow_nan:
                 self._refuse(
-                    x,
-                    x.isnan(),
-                    "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood",
+                    x, x.isnan(), "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood"
                 )
         if self._bases is not None:
             inside = [
@@ -113,9 +103,7 @@ class Source:
                 for basis, row in zip(self._bases, x, strict=True)
             ]
             self._refuse(
-                x,
-                ~(torch.stack(inside) | x.isnan()),
-                "lies outside its basis {}; widen the basis or drop the row",
+                x, ~(torch.stack(inside) | x.isnan()), "lies outside its basis {}; widen the basis or drop the row"
             )
         return x, weights
 
@@ -123,9 +111,7 @@ class Source:
         if wrong.any():
             variable, row = wrong.nonzero()[0].tolist()
             problem = problem.format(self._bases[variable] if self._bases else "")
-            raise ValueError(
-                f"{self._name}: the value {float(x[variable, row])} of variable {variable} {problem}"
-            )
+            raise ValueError(f"{self._name}: the value {float(x[variable, row])} of variable {variable} {problem}")
 
 
 def _holds_batches(x: Any) -> bool:

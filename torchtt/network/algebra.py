@@ -38,9 +38,7 @@ def densify(tree: DimensionTree, cores: Cores) -> tuple[DimensionTree, list[Tens
         if core.ndim > 2:
             nested.append(tuple(nested[child] for child in children))
             continue
-        require_memory(
-            len(core) ** 3 * len(children), "the dense form of a factorised node", "use lower ranks"
-        )
+        require_memory(len(core) ** 3 * len(children), "the dense form of a factorised node", "use lower ranks")
         identity = torch.eye(len(core), dtype=core.dtype, device=core.device)
         chain, variables = nested[children[0]], tree.nodes[children[0]]
         for child in children[1:]:
@@ -55,13 +53,8 @@ def add(tree: DimensionTree, first: Cores, second: Cores) -> list[Tensor]:
     """Dense cores of the sum; ranks add."""
     cores = []
     for node, (a, b) in enumerate(zip(first, second, strict=True)):
-        shared = [
-            (axis == 0 and node < tree.d) or (axis == a.ndim - 1 and node == tree.root)
-            for axis in range(a.ndim)
-        ]
-        core = a.new_zeros(
-            [m if same else m + n for m, n, same in zip(a.shape, b.shape, shared, strict=True)]
-        )
+        shared = [(axis == 0 and node < tree.d) or (axis == a.ndim - 1 and node == tree.root) for axis in range(a.ndim)]
+        core = a.new_zeros([m if same else m + n for m, n, same in zip(a.shape, b.shape, shared, strict=True)])
         core[tuple(slice(size) for size in a.shape)] += a
         core[tuple(slice(-size, None) for size in b.shape)] += b
         cores.append(core)
@@ -73,9 +66,7 @@ def multiply(tree: DimensionTree, first: Cores, second: Cores) -> list[Tensor]:
     size = sum(a.numel() * b.numel() for a, b in zip(first, second, strict=True))
     require_memory(size, "the product of these networks", "truncate them first")
     return [
-        (a[:, :, None] * b[:, None]).flatten(1)
-        if node < tree.d
-        else torch.kron(a.contiguous(), b.contiguous())
+        (a[:, :, None] * b[:, None]).flatten(1) if node < tree.d else torch.kron(a.contiguous(), b.contiguous())
         for node, (a, b) in enumerate(zip(first, second, strict=True))
     ]
 
@@ -97,9 +88,7 @@ def inner(tree: DimensionTree, first: Cores, second: Cores) -> Tensor:
 def to_dense(tree: DimensionTree, cores: Cores) -> Tensor:
     """The full table of dense cores."""
     sizes = [len(core) for core in cores[: tree.d]]
-    require_memory(
-        math.prod(sizes), "the dense table", "take a marginal over fewer variables, or use the queries"
-    )
+    require_memory(math.prod(sizes), "the dense table", "take a marginal over fewer variables, or use the queries")
     tables = dict(enumerate(cores[: tree.d]))
     for node in tree.inner:
         table = cores[node]

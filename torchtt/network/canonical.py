@@ -142,16 +142,12 @@ class Canonical:
 
     def trim(self) -> None:
         """Lower, without loss, every rank that exceeds the product of the others at a node."""
-        while any(
-            max(core.shape) ** 2 > core.numel() and self._too_wide(node) for node, core in self.cores.items()
-        ):
+        while any(max(core.shape) ** 2 > core.numel() and self._too_wide(node) for node, core in self.cores.items()):
             for _, neighbour, _ in self.tour():
                 self.shift(neighbour)
 
     def _too_wide(self, node: int) -> bool:
-        return any(
-            self.rank(node, other) ** 2 > self.cores[node].numel() for other in self.others(node, BASIS)
-        )
+        return any(self.rank(node, other) ** 2 > self.cores[node].numel() for other in self.others(node, BASIS))
 
     def compress(self, tolerance: float) -> None:
         """Truncate with a relative error of at most ``tolerance``."""

@@ -54,9 +54,7 @@ class TreeSearch:
         counts = range(1, _MOST_SWAPS + 1)
         known = dict(zip(tree.nodes, ranks, strict=True))
         for _ in range(rng.choices(counts, [count**-self.gamma1 for count in counts])[0]):
-            first = _draw(
-                {node: self.gamma2 * math.log(ranks[tree.parent[node]]) for node in range(tree.root)}, rng
-            )
+            first = _draw({node: self.gamma2 * math.log(ranks[tree.parent[node]]) for node in range(tree.root)}, rng)
             costs = _log_costs(tree, ranks, first)
             if not costs:
                 continue

@@ -45,9 +45,7 @@ class TreeTensor(nn.Module):
     def random(cls, tree: DimensionTree, sizes: Sequence[int], ranks: Ranks, seed: int = 0) -> TreeTensor:
         """A network with standard normal float64 cores."""
         shapes = tree.shapes(tree.admissible_ranks(ranks, sizes), sizes)
-        require_memory(
-            sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the arity"
-        )
+        require_memory(sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the arity")
         generator = torch.Generator().manual_seed(seed)
         return cls(tree, [torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes])
 
@@ -128,9 +126,7 @@ class TreeTensor(nn.Module):
         """The same tensor with two disjoint nodes exchanged."""
         return self.with_tree(self.tree.swap(first, second), tol)
 
-    def optimize_tree(
-        self, tol: float = 1e-12, seed: int = 0, search: TreeSearch | None = None
-    ) -> TreeTensor:
+    def optimize_tree(self, tol: float = 1e-12, seed: int = 0, search: TreeSearch | None = None) -> TreeTensor:
         """The same tensor, within the relative error ``tol``, on the tree of least complexity found.
 
         Greedy regrouping of neighbours alternates with the paper's stochastic search until neither helps.
@@ -152,18 +148,14 @@ class TreeTensor(nn.Module):
 
     def _pair(self, other: TreeTensor) -> tuple[DimensionTree, list[Tensor], list[Tensor]]:
         if self.sizes != other.sizes:
-            raise ValueError(
-                f"the tensors have the shapes {self.sizes} and {other.sizes}; they must be equal"
-            )
+            raise ValueError(f"the tensors have the shapes {self.sizes} and {other.sizes}; they must be equal")
         tree, cores = algebra.densify(self.tree, self.cores())
         return tree, cores, other._cores_on(tree)
 
     def inner(self, other: TreeTensor) -> Tensor:
         """The sum of the entrywise product. The trees may differ."""
         mine, theirs = self.shapes, other.shapes
-        alike = [len(shape) for shape in mine] == [
-            len(shape) for shape in theirs
-        ] and self.sizes == other.sizes
+        alike = [len(shape) for shape in mine] == [len(shape) for shape in theirs] and self.sizes == other.sizes
         if alike and self.tree.children == other.tree.children:
             return algebra.inner(self.tree, self.cores(), other.cores())
         return algebra.inner(*self._pair(other))

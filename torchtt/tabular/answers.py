@@ -27,22 +27,16 @@ def _by_law(
     """A few numbers (n, k) from each row's conditional law."""
     step = model.evaluator().kept_chunk
     parts = [x[start : start + step] for start in range(0, len(x), step)] or [np.full((1, model.d), math.nan)]
-    return torch.cat(
-        [torch.stack([*answer(model.conditional(part, variable))], 1) for part in parts]
-    ).numpy()[: len(x)]
+    return torch.cat([torch.stack([*answer(model.conditional(part, variable))], 1) for part in parts]).numpy()[: len(x)]
 
 
 def _probabilities(model: Density, x: np.ndarray, variable: int) -> np.ndarray:
-    return _by_law(
-        model, x, variable, lambda law: [law.prob(code) for code in range(model.bases[variable].size)]
-    )
+    return _by_law(model, x, variable, lambda law: [law.prob(code) for code in range(model.bases[variable].size)])
 
 
 def _modelled(column: Column, ordered: bool) -> None:
     if not isinstance(column, Levels | Numbers):
-        raise ValueError(
-            f"the column {column.name!r} is {column.kind}, so the model says nothing about its values"
-        )
+        raise ValueError(f"the column {column.name!r} is {column.kind}, so the model says nothing about its values")
     if ordered and isinstance(column, Levels) and not (column.numeric or column.ordered):
         raise ValueError(f"the column {column.name!r} has no order, and so no quantiles; use predict_proba")
 
@@ -62,16 +56,11 @@ def probabilities(model: Density, column: Column, variable: int, x: np.ndarray) 
     return pd.DataFrame(np.diff(below, prepend=0, append=1).clip(0), columns=labels)
 
 
-def quantiles(
-    model: Density, column: Column, variable: int, x: np.ndarray, levels: Sequence[float]
-) -> pd.DataFrame:
+def quantiles(model: Density, column: Column, variable: int, x: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:
     _modelled(column, ordered=True)
     codes = _by_law(model, x, variable, lambda law: [law.quantile(level) for level in levels])
     return pd.DataFrame(
-        {
-            level: column.decode(part, np.random.default_rng(0))
-            for level, part in zip(levels, codes.T, strict=True)
-        }
+        {level: column.decode(part, np.random.default_rng(0)) for level, part in zip(levels, codes.T, strict=True)}
     )
 
 
@@ -88,19 +77,12 @@ def point_estimates(model: Density, column: Column, variable: int, x: np.ndarray
 
 
 @torch.no_grad()
-def event_probability(
-    model: Density, schema: Schema, event: Mapping[Any, Any], given: Mapping[Any, Any]
-) -> float:
+def event_probability(model: Density, schema: Schema, event: Mapping[Any, Any], given: Mapping[Any, Any]) -> float:
     if both := [name for name in event if name in given]:
         raise ValueError(f"{both[0]!r} is both in the event and given; name it once")
-    sides = {
-        schema.index(name): schema.columns[schema.index(name)].intervals(value)
-        for name, value in event.items()
-    }
+    sides = {schema.index(name): schema.columns[schema.index(name)].intervals(value) for name, value in event.items()}
     if (count := math.prod(map(len, sides.values()))) > _MOST_BOXES:
-        raise ValueError(
-            f"the event is a union of {count:,} boxes and the limit is {_MOST_BOXES:,}; list fewer values"
-        )
+        raise ValueError(f"the event is a union of {count:,} boxes and the limit is {_MOST_BOXES:,}; list fewer values")
     if not sides or not count:
         return float(count)
     evidence = schema.evidence(given)

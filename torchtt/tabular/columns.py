@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
@@ -54,9 +55,7 @@ class Column(ABC):
         return codes
 
     def intervals(self, condition: Any) -> Intervals:
-        raise ValueError(
-            f"the column {self.name!r} is {self.kind}, so the model says nothing about its values"
-        )
+        raise ValueError(f"the column {self.name!r} is {self.kind}, so the model says nothing about its values")
 
 
 @dataclass
@@ -120,9 +119,7 @@ class Levels(Column):
         return np.where(codes == -1, math.nan, np.minimum(codes, len(self.levels))), terms
 
     def decode(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
-        places = codes.astype(int) + (codes == len(self.levels)) * rng.integers(
-            len(self.rare) or 1, size=len(codes)
-        )
+        places = codes.astype(int) + (codes == len(self.levels)) * rng.integers(len(self.rare) or 1, size=len(codes))
         return self._typed(self.levels + self.rare).take(places).reset_index(drop=True)
 
     def _typed(self, labels: list[Any]) -> pd.Series:
@@ -142,26 +139,20 @@ class Levels(Column):
     def intervals(self, condition: Any) -> Intervals:
         if isinstance(condition, tuple):
             if not self.numeric:
-                raise ValueError(
-                    f"{self.name!r} is {self.kind} and has no ranges; give a value or a list of values"
-                )
+                raise ValueError(f"{self.name!r} is {self.kind} and has no ranges; give a value or a list of values")
             low, high = _bounds(self, condition)
             codes = [code for code, level in enumerate(self.levels) if low <= level <= high]
         else:
             found, terms = self.encode(pd.Series(_listed(condition), dtype=object, name=self.name))
             if (found == len(self.levels)).any() or (np.isnan(found).any() and not self.numeric):
-                raise ValueError(
-                    f"{self.name!r} has no separate category {condition!r}; it has {self.labels()[:20]}"
-                )
+                raise ValueError(f"{self.name!r} has no separate category {condition!r}; it has {self.labels()[:20]}")
             codes = sorted(set(found[terms == 0].tolist()))
         return _merged([(code - 1, code) for code in codes])
 
     def note(self) -> str:
         if len(self.levels) == 1 and not self.rare:
             return f"constant: {self.labels()[0]}"
-        return f"{len(self.levels)} values" + (
-            f", and {len(self.rare)} rare ones pooled" if self.rare else ""
-        )
+        return f"{len(self.levels)} values" + (f", and {len(self.rare)} rare ones pooled" if self.rare else "")
 
 
 @dataclass
@@ -176,8 +167,8 @@ class Numbers(Column):
     step: int = 0
     """0 for reals."""
     atoms: list[float] = field(default_factory=list)
-    lower: float | None = None
-    upper: float | None = None
+    lower: float = -sys.float_info.max
+    upper: float = sys.float_info.max
 
     def units(self, numbers: pd.Series) -> np.ndarray:
         if not self.step:
@@ -193,16 +184,12 @@ class Numbers(Column):
 
     def typed(self, value: Any) -> pd.Series:
         numbers = to_numbers(pd.Series([value], name=self.name), self.kind)
-        return from_numbers(
-            np.array(numbers.tolist()), "real" if numbers.iloc[0] % 1 else self.kind, self.dtype
-        )
+        return from_numbers(np.array(numbers.tolist()), "real" if numbers.iloc[0] % 1 else self.kind, self.dtype)
 
     def label(self, code: float) -> str:
         number = code * (self.step or 1) + self.origin
         if self.kind in TEMPORAL:
-            return str(self.decode(np.array([code]), np.random.default_rng(0)).iloc[0]).removesuffix(
-                " 00:00:00"
-            )
+            return str(self.decode(np.array([code]), np.random.default_rng(0)).iloc[0]).removesuffix(" 00:00:00")
         return f"{number:.10g}"
 
     def spread(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -212,7 +199,7 @@ class Numbers(Column):
         return np.where(np.isin(codes, self.atoms), codes, codes + rng.uniform(-0.5, 0.5, len(codes)))
 
     def decode(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
-        codes = codes.clip(self.lower, self.upper) if (self.lower, self.upper) != (None, None) else codes
+        codes = codes.clip(self.lower, self.upper)
         numbers = codes.round().astype(np.int64) * self.step + self.origin if self.step else codes
         return from_numbers(numbers, self.kind, self.dtype)
 
@@ -223,21 +210,15 @@ class Numbers(Column):
 
     def intervals(self, condition: Any) -> Intervals:
         found = []
-        for bounds in (
-            [condition] if isinstance(condition, tuple) else [(value, value) for value in _listed(condition)]
-        ):
+        for bounds in [condition] if isinstance(condition, tuple) else [(value, value) for value in _listed(condition)]:
             low, high = (
                 bound if math.isinf(bound) else float(self.units(pd.Series([bound]))[0])
                 for bound in _bounds(self, bounds)
             )
             low, high = (np.ceil(low), np.floor(high)) if self.step else (low, high)
-            lower, upper = (
-                -math.inf if self.lower is None else self.lower,
-                math.inf if self.upper is None else self.upper,
-            )
-            if max(low, lower) <= min(high, upper):
+            if max(low, self.lower) <= min(high, self.upper):
                 # Mass beyond a limit is reported at the limit.
-                low, high = -math.inf if low <= lower else low, math.inf if high >= upper else high
+                low, high = -math.inf if low <= self.lower else low, math.inf if high >= self.upper else high
                 found.append((low - 0.5, high + 0.5) if self.step else (math.nextafter(low, -math.inf), high))
         return _merged(sorted(set(found)))
 
@@ -256,9 +237,7 @@ def _listed(condition: Any) -> list[Any]:
 
 def _bounds(column: Column, condition: tuple[Any, ...]) -> list[Any]:
     if len(condition) != 2:
-        raise ValueError(
-            f"the range for {column.name!r} must be a pair (low, high); use a list for several values"
-        )
+        raise ValueError(f"the range for {column.name!r} must be a pair (low, high); use a list for several values")
     kind = column.kind if column.kind in TEMPORAL else "real"
     return [
         side * math.inf

@@ -64,20 +64,14 @@ class TableDensity(DensityMixin, BaseEstimator):
 
     def _rng(self, random_state: Any = None) -> np.random.Generator:
         state = self.random_state if random_state is None else random_state
-        return np.random.default_rng(
-            state.randint(2**31) if isinstance(state, np.random.RandomState) else state
-        )
+        return np.random.default_rng(state.randint(2**31) if isinstance(state, np.random.RandomState) else state)
 
     def _training(self) -> Training:
-        return Training(
-            self.method, self.components, self.column_types or {}, _seed(self._rng()), self.options or {}
-        )
+        return Training(self.method, self.components, self.column_types or {}, _seed(self._rng()), self.options or {})
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Infer the columns' types and learn their joint distribution. ``y`` is ignored."""
-        return self._adopt(
-            *self._training().on_frame(_as_frame(X), sample_weight), isinstance(X, pd.DataFrame)
-        )
+        return self._adopt(*self._training().on_frame(_as_frame(X), sample_weight), isinstance(X, pd.DataFrame))
 
     def fit_chunks(self, chunks: Chunks) -> Self:
         """Fit a table larger than memory, from a function that yields its frames anew at each call."""
@@ -86,7 +80,7 @@ class TableDensity(DensityMixin, BaseEstimator):
     def _adopt(self, schema: Schema, model: Density, framed: bool) -> Self:
         self.schema_, self.model_, self.framed_ = schema, model, framed
         self.columns_, self.n_features_in_ = schema.summary(), model.d
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in schema.names):
             self.feature_names_in_ = np.array(schema.names, dtype=object)
         return self
@@ -147,9 +141,7 @@ class TableDensity(DensityMixin, BaseEstimator):
             column = self.schema_.columns[variable]
             if gaps.any() and column.kind not in ("identifier", "empty"):
                 if drawn is None:
-                    codes = answers.point_estimates(
-                        self.model_, column, variable, x[gaps], strategy == "median"
-                    )
+                    codes = answers.point_estimates(self.model_, column, variable, x[gaps], strategy == "median")
                 frame[name] = _filled(
                     frame[name], gaps, column.decode(codes if drawn is None else drawn[gaps, variable], rng)
                 )
@@ -188,17 +180,13 @@ class TableDensity(DensityMixin, BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its columns. ``torchtt.load`` reads the bare model from the same file."""
         check_is_fitted(self)
-        options = {
-            key: value for key, value in (self.options or {}).items() if isinstance(value, str | int | float)
-        }
+        options = {key: value for key, value in (self.options or {}).items() if isinstance(value, str | int | float)}
         parameters = {
             "components": self.components and int(self.components),
             "method": self.method,
             "options": options or None,
         }
-        parameters["random_state"] = (
-            int(self.random_state) if isinstance(self.random_state, int | np.integer) else None
-        )
+        parameters["random_state"] = int(self.random_state) if isinstance(self.random_state, int | np.integer) else None
         declared = [(self.schema_.index(name), kind) for name, kind in (self.column_types or {}).items()]
         table = {
             "schema": self.schema_.to_json(),
@@ -222,9 +210,7 @@ class TableDensity(DensityMixin, BaseEstimator):
             estimator = cls(column_types=declared or None, **extra["table"]["parameters"])
             return estimator._adopt(schema, model, extra["table"]["framed"])
         except (LookupError, TypeError, ValueError) as error:
-            raise storage.ModelFileError(
-                f"{path} describes its columns wrongly ({error}); save it again"
-            ) from None
+            raise storage.ModelFileError(f"{path} describes its columns wrongly ({error}); save it again") from None
 
 
 def _seed(rng: np.random.Generator) -> int:
@@ -236,9 +222,7 @@ def _as_frame(X: Any) -> pd.DataFrame:
         rows = np.array(X, dtype=object) if isinstance(X, list) else X
         return pd.DataFrame(check_array(rows, dtype=None, ensure_all_finite=False)).infer_objects()
     if X.columns.has_duplicates or not X.shape[1]:
-        raise ValueError(
-            f"a table needs columns with distinct names, but has {list(X.columns)[:30]}; rename them"
-        )
+        raise ValueError(f"a table needs columns with distinct names, but has {list(X.columns)[:30]}; rename them")
     return X
 
 
@@ -246,9 +230,7 @@ def _filled(values: pd.Series, gaps: np.ndarray, new: pd.Series) -> pd.Series:
     """In the column's own dtype where that can hold the new values, and else in the one from training."""
     result = values.copy()
     try:
-        result.iloc[gaps] = (
-            new.astype(values.dtype).array if values.dtype.kind == new.dtype.kind == "f" else new.array
-        )
+        result.iloc[gaps] = new.astype(values.dtype).array if values.dtype.kind == new.dtype.kind == "f" else new.array
     except (TypeError, ValueError):
         result = values.astype(object)
         result.iloc[gaps] = new.astype(object).array

@@ -22,9 +22,7 @@ _MOST_ATOMS = 100
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
-def infer_columns(
-    frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], atoms: bool
-) -> tuple[list[Column], int]:
+def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], atoms: bool) -> tuple[list[Column], int]:
     """The columns of a table that comes in pieces, and its number of rows."""
     tallies: list[_Tally] = []
     rows = 0
@@ -40,9 +38,7 @@ def infer_columns(
 
 def _check(frame: pd.DataFrame, declared: Mapping[Any, str]) -> None:
     if frame.shape[1] > MAX_COLUMNS:
-        raise ValueError(
-            f"the table has {frame.shape[1]:,} columns and the limit is {MAX_COLUMNS:,}; keep fewer"
-        )
+        raise ValueError(f"the table has {frame.shape[1]:,} columns and the limit is {MAX_COLUMNS:,}; keep fewer")
     for name, kind in declared.items():
         if name not in frame.columns:
             raise ValueError(f"a type is given for {name!r}, but the columns are {list(frame.columns)[:30]}")
@@ -54,11 +50,7 @@ def _natural_kind(values: pd.Series) -> str:
     """Of a column without missing values; "real" may still turn out to be "integer"."""
     found = types.infer_dtype(values)
     if found == "string" and values.head(20).str.fullmatch(_ISO_DATE).all():
-        return (
-            "datetime"
-            if pd.to_datetime(values, errors="coerce", format="ISO8601").notna().all()
-            else "categorical"
-        )
+        return "datetime" if pd.to_datetime(values, errors="coerce", format="ISO8601").notna().all() else "categorical"
     kinds = {
         "boolean": ["boolean"],
         "real": ["integer", "floating", "mixed-integer-float", "decimal"],
@@ -86,18 +78,12 @@ class _Tally:
         keys = to_numbers(values, self.kind) if numeric else to_labels(values, self.kind)
         self.whole = self.whole and numeric and bool((keys % 1 == 0).all()) and keys.abs().max() < 2**62
         if len(self.counts) > MAX_CATEGORIES:
-            keys = (
-                keys[(keys < self.counts.index.min()) | (keys > self.counts.index.max())]
-                if numeric
-                else keys[:0]
-            )
+            keys = keys[(keys < self.counts.index.min()) | (keys > self.counts.index.max())] if numeric else keys[:0]
             keys = keys.sort_values().iloc[[0, -1]] if len(keys) else keys
         if len(keys):
             counts = keys.value_counts()
             self.counts = (
-                pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum()
-                if len(self.counts)
-                else counts
+                pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum() if len(self.counts) else counts
             )
 
     def column(self, atoms: bool) -> Column:
@@ -111,9 +97,7 @@ class _Tally:
         kind = self.declared or ("integer" if self.kind == "real" and self.whole else self.kind)
         counts = self.counts.sort_index()
         values = counts.index.to_numpy(float if kind == "real" else np.int64)
-        return _numeric(
-            name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real"
-        )
+        return _numeric(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
 
     def _categories(self, name: Any, dtype: str) -> Column:
         counts = dict(zip(self.counts.index.tolist(), self.counts.tolist(), strict=True))
@@ -126,17 +110,12 @@ class _Tally:
             )
         frequent = sorted(counts, key=lambda label: (-counts[label], str(label)))
         kept = (
-            len(frequent)
-            if len(frequent) <= _MOST_LEVELS_WITH_SINGLES
-            else sum(count > 1 for count in counts.values())
+            len(frequent) if len(frequent) <= _MOST_LEVELS_WITH_SINGLES else sum(count > 1 for count in counts.values())
         )
         kept = min(kept, _MOST_LEVELS)
         column = Levels(name, str(self.kind), dtype, sorted(frequent[:kept], key=_order), frequent[kept:])
         if isinstance(self.dtype, pd.CategoricalDtype):
-            column.categories, column.ordered = (
-                list(map(plain, self.dtype.categories)),
-                bool(self.dtype.ordered),
-            )
+            column.categories, column.ordered = (list(map(plain, self.dtype.categories)), bool(self.dtype.ordered))
             column.levels.sort(key=column.categories.index)
         return column
 

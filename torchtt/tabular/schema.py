@@ -38,10 +38,7 @@ class Schema:
         return cls([FAMILIES[family](**fields) for family, fields in plain["columns"]], plain["rows"])
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "columns": [(type(column).__name__, asdict(column)) for column in self.columns],
-            "rows": self.rows,
-        }
+        return {"columns": [(type(column).__name__, asdict(column)) for column in self.columns], "rows": self.rows}
 
     @property
     def names(self) -> list[Any]:
@@ -57,10 +54,7 @@ class Schema:
 
     def encode(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The model's rows (n, d), NaN for what is absent or new, and each cell's extra log-density term."""
-        x, terms = (
-            np.full((len(frame), len(self.columns)), math.nan),
-            np.zeros((len(frame), len(self.columns))),
-        )
+        x, terms = (np.full((len(frame), len(self.columns)), math.nan), np.zeros((len(frame), len(self.columns))))
         places = {name: place for place, name in enumerate(self.names)}
         given = list(map(plain, frame.columns))
         if complete and (absent := [name for name in self.names if name not in set(given)]):
@@ -74,8 +68,7 @@ class Schema:
             if len(frame) >= 10 and new.mean() > 0.5:
                 example = frame.iloc[int(new.argmax()), position]
                 warnings.warn(
-                    f"most values of {name!r}, such as {plain(example)!r}, were not seen in training",
-                    stacklevel=3,
+                    f"most values of {name!r}, such as {plain(example)!r}, were not seen in training", stacklevel=3
                 )
         return x, terms
 
@@ -83,9 +76,7 @@ class Schema:
         return np.stack([column.spread(codes, rng) for column, codes in zip(self, x.T, strict=True)], 1)
 
     def decode(self, x: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-        return pd.DataFrame(
-            {column.name: column.decode(codes, rng) for column, codes in zip(self, x.T, strict=True)}
-        )
+        return pd.DataFrame({column.name: column.decode(codes, rng) for column, codes in zip(self, x.T, strict=True)})
 
     def evidence(self, given: Mapping[Any, Any]) -> np.ndarray:
         """One row of the model from values that it must know."""

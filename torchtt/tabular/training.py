@@ -35,23 +35,17 @@ class Training:
             raise ValueError(f'method must be "em", "gradient" or "l2", got {self.method!r}')
         schema = Schema(*infer_columns(frames, self.column_types, atoms=self.method != "l2"))
         if schema.rows < 2:
-            raise ValueError(
-                f"the table has {schema.rows} sample(s) of weight above zero; a fit needs at least 2 rows"
-            )
+            raise ValueError(f"the table has {schema.rows} sample(s) of weight above zero; a fit needs at least 2 rows")
         return schema
 
     def on_frame(self, frame: pd.DataFrame, weights: Any) -> tuple[Schema, Density]:
         if weights is not None:
             weights = np.asarray(weights, dtype=float)
             if weights.shape != (len(frame),) or not (np.isfinite(weights) & (weights >= 0)).all():
-                raise ValueError(
-                    f"sample_weight must be {len(frame)} finite numbers, one a row and none negative"
-                )
+                raise ValueError(f"sample_weight must be {len(frame)} finite numbers, one a row and none negative")
             # Small whole weights mean repeats, as everywhere in scikit-learn.
             repeats = not (weights % 1).any() and weights.mean() <= _MOST_REPEATS
-            frame = frame.take(
-                np.repeat(np.arange(len(frame)), weights.astype(int) if repeats else weights > 0)
-            )
+            frame = frame.take(np.repeat(np.arange(len(frame)), weights.astype(int) if repeats else weights > 0))
             weights = None if repeats else weights[weights > 0]
         schema = self._schema([frame])
         x = schema.encode(frame)[0]

@@ -10,16 +10,7 @@ from pandas.api import types
 
 TEMPORAL = ("datetime", "time")
 KINDS = ("real", "integer", "categorical", "boolean", *TEMPORAL, "identifier")
-_TRUTHS = {
-    "true": True,
-    "yes": True,
-    "1": True,
-    "1.0": True,
-    "false": False,
-    "no": False,
-    "0": False,
-    "0.0": False,
-}
+_TRUTHS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 
 
 def to_numbers(values: pd.Series, kind: str) -> pd.Series:
@@ -44,9 +35,7 @@ def to_numbers(values: pd.Series, kind: str) -> pd.Series:
         numbers = pd.to_numeric(values, errors="coerce")
         exact = types.is_integer_dtype(numbers) and numbers.max() < 2**63
         numbers = (
-            numbers.astype("Int64")
-            if exact
-            else pd.Series(numbers.to_numpy(float, na_value=np.nan), values.index)
+            numbers.astype("Int64") if exact else pd.Series(numbers.to_numpy(float, na_value=np.nan), values.index)
         )
     _refuse(values, numbers.isna() | np.isinf(numbers.to_numpy(float, na_value=0)), kind)
     return numbers
@@ -71,11 +60,7 @@ def plain(value: Any) -> Any:
 
 def _refuse(values: pd.Series, wrong: pd.Series, kind: str) -> None:
     if (wrong := wrong & values.notna()).any():
-        wanted = {
-            "datetime": "dates such as 2024-01-31",
-            "time": "times such as 13:45:00",
-            "boolean": "true or false",
-        }
+        wanted = {"datetime": "dates such as 2024-01-31", "time": "times such as 13:45:00", "boolean": "true or false"}
         raise ValueError(
             f"the column {values.name!r} must hold {wanted.get(kind, 'finite numbers')}, but has "
             f"{plain(values[wrong].iloc[0])!r}; correct it, mark it as missing, or change the column's type"

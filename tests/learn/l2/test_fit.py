@@ -41,9 +41,7 @@ def test_counts_equal_repeated_rows():
         "sparsity": "none",
         "tolerance": 0,
     }
-    close(
-        table_of(fit_l2(x, weights=counts, **options)), table_of(fit_l2(x.repeat(counts, 0), **options)), 1e-8
-    )
+    close(table_of(fit_l2(x, weights=counts, **options)), table_of(fit_l2(x.repeat(counts, 0), **options)), 1e-8)
 
 
 def test_the_grouped_gaussian_is_found():
@@ -78,9 +76,7 @@ def test_local_moves_repair_a_wrong_tree():
     x = np.hstack([chain_rows(5000, 2, seed)[0] for seed in (0, 1)])
     learner = L2Learner(x, tree=((0, 2), (1, 3)))
     list(learner)
-    sweeper = Sweeper(
-        forms.unrooted_form(learner.state["best"]), learner._leaves(learner.state, "all"), "shrink"
-    )
+    sweeper = Sweeper(forms.unrooted_form(learner.state["best"]), learner._leaves(learner.state, "all"), "shrink")
     assert regroup(sweeper.send_all(), 20)
     assert sweeper.form.rooted()[0] == DimensionTree(((0, 1), (2, 3)))
 
@@ -103,13 +99,7 @@ def test_mixed_bases():
     label = rng.integers(2, size=4000)
     x = np.stack([label, rng.normal(2 * label), rng.vonmises(3 * label, 2), rng.beta(2 + 3 * label, 2)], 1)
     model = fit_l2(
-        x,
-        [
-            bases.Categorical(2),
-            bases.Hermite(1, 1.2, 12),
-            bases.Fourier(-np.pi, np.pi, 6),
-            bases.Wavelet(0, 1, 1, 3),
-        ],
+        x, [bases.Categorical(2), bases.Hermite(1, 1.2, 12), bases.Fourier(-np.pi, np.pi, 6), bases.Wavelet(0, 1, 1, 3)]
     )
     close(model.condition({0: 1}).mean()[[0, 2]], [2, 5 / 7], 0.05)
 

@@ -31,8 +31,7 @@ def setting(tree, seed, n=40):
     weights = torch.rand(n, generator=generator, dtype=torch.float64)
     rows = Rows.normalised(x, weights, weights.square(), Group())
     features = [
-        reduce(lambda a, b: a[..., None] * b, [basis(v) for basis, v in zip(chosen, row, strict=True)])
-        for row in x.T
+        reduce(lambda a, b: a[..., None] * b, [basis(v) for basis, v in zip(chosen, row, strict=True)]) for row in x.T
     ]
     network = TreeTensor.random(tree, [basis.size for basis in chosen], 2, seed)
     mean = torch.tensordot(rows.weights, torch.stack(features), 1)
@@ -60,16 +59,10 @@ def test_updates_and_corrections_solve_their_least_squares(tree, seed):
     leaves, network, mean = setting(tree, seed)
     packed = forms.pack(tree, network.cores())
     start = forms.pack(
-        tree,
-        paper.random_correction(tree, network.cores(), 1 + seed % 2, torch.Generator().manual_seed(seed)),
+        tree, paper.random_correction(tree, network.cores(), 1 + seed % 2, torch.Generator().manual_seed(seed))
     )
-    corrector = paper.Corrector(
-        forms.rooted_form(start), forms.rooted_form(packed), leaves, "none"
-    ).send_all()
-    for sweeper, target in [
-        (forms.swept(packed, leaves, "none", 0), mean),
-        (corrector, mean - dense(network)),
-    ]:
+    corrector = paper.Corrector(forms.rooted_form(start), forms.rooted_form(packed), leaves, "none").send_all()
+    for sweeper, target in [(forms.swept(packed, leaves, "none", 0), mean), (corrector, mean - dense(network))]:
         for step in sweeper.form.path(tree.root, seed % len(tree))[1:]:
             sweeper.shift(step)
         expected = least_squares(sweeper, target, tree.root)

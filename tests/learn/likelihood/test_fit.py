@@ -31,9 +31,7 @@ def test_expected_counts_are_the_cores_times_their_gradients(tree, seed):
         *stacks, _, log_likelihood = em.expect(em.prepare(x.T), weights)
     close(log_likelihood, model.log_prob(x) @ weights)
     for nodes, stack in zip(em.parts[0].stacked, stacks, strict=True):
-        close(
-            stack, torch.stack([(evaluator.cores[node] * gradients[node]).flatten(0, -2) for node in nodes])
-        )
+        close(stack, torch.stack([(evaluator.cores[node] * gradients[node]).flatten(0, -2) for node in nodes]))
 
 
 @torch.no_grad()
@@ -42,11 +40,7 @@ def test_block_moments_fill_gaps_with_their_conditional_law():
     x = torch.tensor([[0.4], [NAN], [NAN]], dtype=torch.float64)
     draws = basis.scores(nonnegative([basis] * 3).impute(x.T.expand(200_000, 3), seed=0).T)[0]
     lifted = torch.cat([torch.ones(1, 200_000), draws])
-    close(
-        BlockRows.of(basis, x, x.dtype).moments(basis.laws(), x.new_ones(1, 1))[0],
-        lifted @ lifted.T / 200_000,
-        0.01,
-    )
+    close(BlockRows.of(basis, x, x.dtype).moments(basis.laws(), x.new_ones(1, 1))[0], lifted @ lifted.T / 200_000, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -63,9 +57,7 @@ def test_a_chain_is_learned(options):
 def test_gaps_are_marginalised():
     x, truth = chain_rows(6000, 4)
     # Missing at random, but not completely: dropping these rows would bias the fit.
-    gappy = np.where(
-        (x[:, :1] == 0) & (np.random.default_rng(0).random(x.shape) < [0, 0.7, 0.5, 0.3]), NAN, x
-    )
+    gappy = np.where((x[:, :1] == 0) & (np.random.default_rng(0).random(x.shape) < [0, 0.7, 0.5, 0.3]), NAN, x)
     assert kl(truth, fit_likelihood(gappy)) < 0.015
 
 
@@ -136,10 +128,7 @@ def test_awkward_columns_keep_finite_densities():
     assert model.log_prob(np.vstack([test, np.full(5, 1e300), np.full(5, -1e300)])).isfinite().all()
     for variable, law in enumerate([stats.norm(1e9, 1e-3), stats.norm(0, 1e-200), stats.cauchy()]):
         assert (
-            abs(
-                model.marginal([variable]).log_prob(test[:, [variable]]).mean()
-                - law.logpdf(test[:, variable]).mean()
-            )
+            abs(model.marginal([variable]).log_prob(test[:, [variable]]).mean() - law.logpdf(test[:, variable]).mean())
             < 0.1
         )
     assert model.marginal([3]).prob([0.0]) < 1000 and model.sample(1000, seed=0).isfinite().all()

@@ -21,14 +21,7 @@ def workbook(path, **sheets):
 
 
 def test_a_sheet_with_a_title_and_a_margin(tmp_path):
-    rows = [
-        ["Sales"],
-        [],
-        [None, "day", "n", "zip"],
-        [None, date(2024, 1, 2), 1.5, "007"],
-        [],
-        [None, None, "?", 12],
-    ]
+    rows = [["Sales"], [], [None, "day", "n", "zip"], [None, date(2024, 1, 2), 1.5, "007"], [], [None, None, "?", 12]]
     frame = read_table(workbook(tmp_path / "book.xlsx", data=rows))
     assert frame.iloc[0].to_dict() == {"day": pd.Timestamp("2024-01-02"), "n": 1.5, "zip": "007"}
     assert frame.iloc[1].dropna().to_dict() == {"zip": "12"}

@@ -19,9 +19,7 @@ def check_chunks(path, expected, rows):
 
 @pytest.mark.parametrize("rows", [7, 30, 1000])
 def test_the_last_row_decides_the_type_of_every_chunk(saved, small_blocks, rows):
-    path = saved(
-        "real,gap,code,note,flag,day\n" + "0,1,10,,true,01/02/2024\n" * 59 + "0.5,,07,late,,13/02/2024\n"
-    )
+    path = saved("real,gap,code,note,flag,day\n" + "0,1,10,,true,01/02/2024\n" * 59 + "0.5,,07,late,,13/02/2024\n")
     expected = pd.DataFrame(
         {
             "real": [0] * 59 + [0.5],
@@ -62,9 +60,7 @@ def test_parquet_with_a_late_gap_and_a_late_category(tmp_path, monkeypatch):
     with pq.ParquetWriter(path := tmp_path / "parts.parquet", parts[0].schema) as writer:
         for part in parts:
             writer.write_table(part)
-    check_chunks(
-        path, pd.DataFrame({"n": pd.array([1, 2, 3, 4, None]), "kind": pd.Categorical(list("aabca"))}), 2
-    )
+    check_chunks(path, pd.DataFrame({"n": pd.array([1, 2, 3, 4, None]), "kind": pd.Categorical(list("aabca"))}), 2)
 
 
 def test_npy(tmp_path, monkeypatch):

@@ -112,11 +112,7 @@ def test_a_code_page_is_guessed_aloud(saved, encoding, words):
         ),
         ("a,b\n9007199254740993,1\n,1" + "0" * 20, {}, {"a": [2**53 + 1, None], "b": ["1", "1" + "0" * 20]}),
         ("a,b\nNone,1\nyes,None\n", {}, {"a": ["None", "yes"], "b": [1, None]}),
-        (
-            "a,b\nNA,-999\nFR,?\nDE,2\n",
-            {"missing": ["-999"]},
-            {"a": ["NA", "FR", "DE"], "b": [None, None, 2]},
-        ),
+        ("a,b\nNA,-999\nFR,?\nDE,2\n", {"missing": ["-999"]}, {"a": ["NA", "FR", "DE"], "b": [None, None, 2]}),
         ("a,b\n1.10,2\n?,3\n", {"text_columns": ["a"]}, {"a": ["1.10", None], "b": [2, 3]}),
         ("d\n01/02/2024\n13/02/2024\n", {}, {"d": [Timestamp("2024-02-01"), Timestamp("2024-02-13")]}),
         (

@@ -37,9 +37,7 @@ COLUMNS = [st.floats(allow_nan=False), st.integers(-(2**62), 2**62), st.integers
 
 @st.composite
 def tables(draw):
-    names = draw(
-        st.lists(WORDS | st.sampled_from(["0", "1", "2020", "NA"]), min_size=1, max_size=3, unique=True)
-    )
+    names = draw(st.lists(WORDS | st.sampled_from(["0", "1", "2020", "NA"]), min_size=1, max_size=3, unique=True))
     rows = draw(st.integers(1, 4))
     cells = [draw(st.lists(draw(st.sampled_from(COLUMNS)), min_size=rows, max_size=rows)) for _ in names]
     return pd.DataFrame(dict(zip(names, cells, strict=True)))

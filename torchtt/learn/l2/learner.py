@@ -57,9 +57,7 @@ class L2Learner(Learner):
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases: Sequence[Any] = [basis or self._legendre(v) for v, basis in enumerate(self._bases(bases))]
         if not all(basis.orthonormal for basis in self.bases):
-            raise ValueError(
-                "fit_l2 needs orthonormal bases, such as Legendre; for Spline use fit_likelihood"
-            )
+            raise ValueError("fit_l2 needs orthonormal bases, such as Legendre; for Spline use fit_likelihood")
         self.sizes = [basis.size for basis in self.bases]
         self.adapts = self.data.d > 1 and (tree is None or ranks is None)
         shrinks = ranks is None and self.options.strategy == "auto" and self.data.d > 1
@@ -97,7 +95,7 @@ class L2Learner(Learner):
             scales = state["scales"]
             if part == "all":
                 self._cached = {"all": self._leaves_of(self.data.sample, scales)}
-                self._cached["given"] = self.given_rows and self._leaves_of(self.given_rows, scales)
+                self._cached["given"] = None if self.given_rows is None else self._leaves_of(self.given_rows, scales)
             else:
                 training, held_out = self._split(_HELD_OUT)
                 self._cached = {"training": self._leaves_of(training, scales)}
@@ -131,11 +129,7 @@ class L2Learner(Learner):
         cores = [marginal * scale for marginal, scale in zip(marginals, state["scales"], strict=True)]
         cores += [cores[0].new_ones([1] * (len(tree.children[node]) + 1)) for node in tree.inner]
         state["network"] = state["best"] = forms.pack(tree, cores)
-        state |= {
-            "stage": "adapt" if self.adapts and self.options.max_steps else "sweep",
-            "stale": 0,
-            "sweeps": 0,
-        }
+        state |= {"stage": "adapt" if self.adapts and self.options.max_steps else "sweep", "stale": 0, "sweeps": 0}
         held_out = self._leaves(state, "held_out" if self.adapts else "given")
         return forms.risk(state["network"], leaves), held_out and forms.risk(state["network"], held_out)
 
@@ -145,9 +139,7 @@ class L2Learner(Learner):
         form = Canonical({0: ones}, {0: [BASIS]}, 0)
         Sweeper(form, Leaves(column, [self.bases[variable]], [1.0], dtype, 0), self.sparsity).update()
         if not form.cores[0].any():
-            raise ValueError(
-                f"the basis of variable {variable} is 0 at every row; move it to where the data lie"
-            )
+            raise ValueError(f"the basis of variable {variable} is 0 at every row; move it to where the data lie")
         return form.cores[0][:, None]
 
     def _adapt(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -158,11 +150,7 @@ class L2Learner(Learner):
         if held_out is not None:
             contrasts = forms.contrasts(state["network"], held_out)[0]
             gains = forms.contrasts(state["best"], held_out)[0] - contrasts
-            terms = [
-                contrasts @ held_out.weights,
-                gains @ held_out.weights,
-                gains.square() @ held_out.squares,
-            ]
+            terms = [contrasts @ held_out.weights, gains @ held_out.weights, gains.square() @ held_out.squares]
             held_risk, gain, squares = map(float, self.group.sum(terms))
             error = max(0.0, squares - gain**2 / held_out.rows.count) ** 0.5
             # An "auto" step's own guard against noise is sharper than a few held-out rows, so a small change gets
@@ -174,10 +162,7 @@ class L2Learner(Learner):
         grew = sum(map(torch.numel, state["network"]["cores"])) > sum(map(torch.numel, before["cores"]))
         progressed = state["best"] is state["network"] and (grew or gain > error or not careful)
         state["stale"] = 0 if progressed else state["stale"] + 1
-        if (
-            state["stale"] >= (self.options.patience or (2 if careful else 8))
-            or self.steps >= self.options.max_steps
-        ):
+        if state["stale"] >= (self.options.patience or (2 if careful else 8)) or self.steps >= self.options.max_steps:
             state |= {
                 "stage": "sweep",
                 "nonpositive_share": forms.nonpositive_share(state["best"], held_out or training),
@@ -186,9 +171,7 @@ class L2Learner(Learner):
 
     def _grown(self, network: Network, leaves: Leaves) -> Sweeper:
         sweeper = Sweeper(forms.unrooted_form(network), leaves, self.sparsity)
-        self._enricher.grow(
-            sweeper, spare_ranks(sweeper, self.most, _LARGEST_CORE), self._generator(self.steps)
-        )
+        self._enricher.grow(sweeper, spare_ranks(sweeper, self.most, _LARGEST_CORE), self._generator(self.steps))
         sweeper.sweep()
         return sweeper
 
@@ -202,9 +185,7 @@ class L2Learner(Learner):
     def _paper_step(self, network: Network, leaves: Leaves) -> tuple[Network, float]:
         generator = self._generator(self.steps)
         network, risk = paper.raise_ranks(network, leaves, self.sparsity, self.options, self.most, generator)
-        found = self.fixed_tree is None and paper.search_tree(
-            network, leaves, self.sparsity, self.options, generator
-        )
+        found = self.fixed_tree is None and paper.search_tree(network, leaves, self.sparsity, self.options, generator)
         return found or (network, risk)
 
     def _sweep(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -238,16 +219,12 @@ class L2Learner(Learner):
     def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
         """One pass over all rows. They can support higher ranks than the sample, so spare ones come along."""
         leaves, network, passes = self._leaves(state, "all"), state["best"], self.options.passes
-        adapts = (
-            self.fixed_ranks is None and self.options.strategy == "auto" and self.data.d > 1 and passes > 2
-        )
+        adapts = self.fixed_ranks is None and self.options.strategy == "auto" and self.data.d > 1 and passes > 2
         if adapts and not state["sweeps"]:
             network = forms.from_unrooted(self._grown(network, leaves).form, self.fixed_tree)
         tree, form = forms.unpack(network)[0], forms.rooted_form(network)
         state["sweeps"] += 1
-        risk = stream.refine(
-            tree, form, self.data, leaves, self.sparsity, adapts and state["sweeps"] >= passes - 1
-        )
+        risk = stream.refine(tree, form, self.data, leaves, self.sparsity, adapts and state["sweeps"] >= passes - 1)
         state["network"] = state["best"] = forms.from_rooted(form)
         state["stage"] = "done" if state["sweeps"] >= passes else "stream"
         given = self._leaves(state, "given")

@@ -13,9 +13,9 @@ from torchtt.learn.l2 import forms
 from torchtt.learn.l2.forms import Network
 from torchtt.learn.l2.leaves import Leaves
 from torchtt.learn.l2.options import L2Options
-from torchtt.network import algebra
 from torchtt.learn.l2.sparsity import Estimate
 from torchtt.learn.l2.sweep import Sweeper
+from torchtt.network import algebra
 from torchtt.network.canonical import BASIS, Canonical
 from torchtt.tree import DimensionTree
 
@@ -45,9 +45,7 @@ def search_tree(
 ) -> tuple[Network, float] | None:
     """The network refitted on a new tree, if the stochastic search accepts one."""
     tree, cores = forms.unpack(network)
-    moved, cores = options.search.run(
-        tree, cores, options.tree_tolerance, random.Random(generator.initial_seed())
-    )
+    moved, cores = options.search.run(tree, cores, options.tree_tolerance, random.Random(generator.initial_seed()))
     return None if moved == tree else _refitted(forms.pack(moved, cores), leaves, sparsity)
 
 
@@ -98,20 +96,13 @@ def random_correction(
 
 
 def raised_ranks(
-    tree: DimensionTree,
-    ranks: list[int],
-    values: dict[int, Tensor],
-    sizes: Sequence[int],
-    theta: float,
-    most: int,
+    tree: DimensionTree, ranks: list[int], values: dict[int, Tensor], sizes: Sequence[int], theta: float, most: int
 ) -> list[int]:
     """One more where the truncation error of the corrected model is at least θ times the largest.
 
     Where those nodes cannot rise without their neighbours, the next largest errors join them.
     """
-    errors = {
-        node: float(found[ranks[node] :].norm()) for node, found in values.items() if ranks[node] < most
-    }
+    errors = {node: float(found[ranks[node] :].norm()) for node, found in values.items() if ranks[node] < most}
     levels = sorted((error for error in errors.values() if error > 0), reverse=True)
     for level in levels:
         bar = min(level, theta * levels[0])

@@ -73,9 +73,7 @@ def above_noise(noise: dict[tuple[int, int], Tensor], node: int, neighbour: int)
 
     def choose(values: Tensor) -> int:
         values = values[: keep_within(0)(values)]
-        cost = sum(
-            padded(noise[pair][: len(values)], len(values)) for pair in ((node, neighbour), (neighbour, node))
-        )
+        cost = sum(padded(noise[pair][: len(values)], len(values)) for pair in ((node, neighbour), (neighbour, node)))
         return int((values.square() - _PENALTY * cost).cumsum(0).argmax()) + 1
 
     return choose
@@ -86,11 +84,7 @@ def spare_ranks(sweeper: Sweeper, most: int, largest_core: int) -> Callable[[int
 
     def target(node: int, neighbour: int) -> int:
         rank = sweeper.form.rank(node, neighbour)
-        inner = [
-            sweeper.form.cores[end].numel()
-            for end in (node, neighbour)
-            if BASIS not in sweeper.form.links[end]
-        ]
+        inner = [sweeper.form.cores[end].numel() for end in (node, neighbour) if BASIS not in sweeper.form.links[end]]
         return min(most, rank + max(2, rank // 2), rank * largest_core // max(inner, default=1))
 
     return target

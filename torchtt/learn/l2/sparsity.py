@@ -13,11 +13,11 @@ _GARROTE = 2.0
 
 
 class Estimate(NamedTuple):
-    """Coefficients that are means over ``count`` observations, and the variance of each mean."""
+    """Coefficients that are means over some observations, and the variance of each mean."""
 
     mean: Tensor
     variance: Tensor
-    count: float
+    observations: float
 
     @classmethod
     def from_sums(cls, mean: Tensor, squares: Tensor, count: float) -> Estimate:
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 
     def leave_one_out(self) -> Tensor:
         """Each coefficient's term in the leave-one-out risk, which is their sum over a pattern."""
-        return self.variance * ((2 * self.count - 1) / (self.count - 1)) - self.mean.square()
+        return self.variance * ((2 * self.observations - 1) / (self.observations - 1)) - self.mean.square()
 
 
 def sparsify(estimate: Estimate, strategy: str, patterns: Sequence[int] | None) -> tuple[Tensor, Tensor]:

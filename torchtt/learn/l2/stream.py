@@ -18,9 +18,7 @@ from torchtt.network.contraction import Contraction
 from torchtt.tree import DimensionTree
 
 
-def refine(
-    tree: DimensionTree, form: Canonical, data: Data, sample: Leaves, sparsity: str, prune: bool
-) -> float:
+def refine(tree: DimensionTree, form: Canonical, data: Data, sample: Leaves, sparsity: str, prune: bool) -> float:
     """Improve a form centred on the tree's root in place, and return its training risk.
 
     Every node gets the closed-form update it would have as the centre. Each new frame is then turned as close as
@@ -59,9 +57,7 @@ def refine(
             form.cores[node] = padded(fitted, len(core))[..., 0]
         else:
             frame = torch.linalg.qr(fitted.flatten(0, -2))[0]
-            left, _, right = torch.linalg.svd(
-                frame.T @ core.flatten(0, -2)[: len(frame)], full_matrices=False
-            )
+            left, _, right = torch.linalg.svd(frame.T @ core.flatten(0, -2)[: len(frame)], full_matrices=False)
             form.cores[node] = padded((frame @ left @ right).view(shape), len(core))
         for neighbour in form.others(node, BASIS):
             noise[node, neighbour] = form.matrix(node, neighbour, fitted_noise).sum(0)

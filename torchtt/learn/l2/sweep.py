@@ -138,7 +138,5 @@ class Sweeper:
 def padded(tensor: Tensor, size: int) -> Tensor:
     """With zeros added along the first axis."""
     return (
-        tensor
-        if len(tensor) == size
-        else torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
+        tensor if len(tensor) == size else torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
     )

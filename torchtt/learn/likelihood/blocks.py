@@ -29,11 +29,7 @@ class BlockRows:
     def of(cls, block: GaussianBlock, x: Tensor, dtype: torch.dtype) -> BlockRows:
         scores, log_jacobian = block.scores(x)
         groups: list[tuple[list[int], Tensor | slice, Tensor]] = [
-            (
-                seen,
-                slice(None) if len(rows) == x.shape[1] else rows,
-                normal.monomials(scores[seen][:, rows]).to(dtype),
-            )
+            (seen, slice(None) if len(rows) == x.shape[1] else rows, normal.monomials(scores[seen][:, rows]).to(dtype))
             for seen, rows in normal.by_pattern(~x.isnan())
         ]
         return cls(groups, log_jacobian)
@@ -43,9 +39,7 @@ class BlockRows:
         # Rows come first here, so that picking a group's rows moves whole lines of memory.
         log_values = self.log_jacobian.new_empty(len(self.log_jacobian), len(laws[0]), dtype=dtype)
         for seen, rows, monomials in self.groups:
-            coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(
-                dtype
-            )
+            coefficients = (power * normal.log_density_coefficients(*normal.restricted(*laws, seen))).to(dtype)
             if isinstance(rows, slice):
                 torch.mm(monomials.T, coefficients.T, out=log_values)
             else:

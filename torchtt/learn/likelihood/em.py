@@ -38,12 +38,8 @@ class NetworkEM:
         for node, shape in enumerate(self.shapes):
             by_shape.setdefault((shape[:-1].numel(), shape[-1]), []).append(node)
         self.stacked = list(by_shape.values())
-        self.blocks = {
-            leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)
-        }
-        self.floors = [
-            variance_floor(block, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()
-        ]
+        self.blocks = {leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)}
+        self.floors = [variance_floor(block, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()]
 
     def parameters(self) -> Parameters:
         cores = [core.flatten(0, -2).to(self.dtype) for core in self.model.network.cores()]
@@ -58,30 +54,23 @@ class NetworkEM:
             for nodes, stack in zip(self.stacked, stacks, strict=True)
             for node, core in zip(nodes, stack.unbind(), strict=True)
         }
-        return [
-            found[node] if len(shape) == 2 else found[node].view(shape)
-            for node, shape in enumerate(self.shapes)
-        ]
+        return [found[node] if len(shape) == 2 else found[node].view(shape) for node, shape in enumerate(self.shapes)]
 
     def prepare(self, x: Tensor) -> Prepared:
         return [
             BlockRows.of(self.blocks[leaf], x[columns], self.dtype)
             if leaf in self.blocks
             else basis.features(x[columns], self.dtype)
-            for leaf, (basis, columns) in enumerate(
-                zip(self.model.leaf_bases, self.model.columns, strict=True)
-            )
+            for leaf, (basis, columns) in enumerate(zip(self.model.leaf_bases, self.model.columns, strict=True))
         ]
 
     def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> Parameters:
         stacks = [
-            _smoothed(counts * count, rows).to(self.dtype)
-            for counts, rows in zip(statistics, smoothing, strict=False)
+            _smoothed(counts * count, rows).to(self.dtype) for counts, rows in zip(statistics, smoothing, strict=False)
         ]
         moments = statistics[len(self.stacked) :]
         return Parameters(
-            stacks,
-            [fitted_laws(part, count, floor) for part, floor in zip(moments, self.floors, strict=True)],
+            stacks, [fitted_laws(part, count, floor) for part, floor in zip(moments, self.floors, strict=True)]
         )
 
     def build(self, parameters: Parameters) -> TreeDensity:
@@ -119,14 +108,8 @@ class _Expectation:
 
     def statistics(self, weights: Tensor) -> list[Tensor]:
         downward: dict[int, Tensor] = dict.fromkeys(self.laws, weights)
-        sums = node_sums(
-            self.contraction, self.features, weights.to(self.value.dtype) / self.value, spy=downward
-        )
-        stacks = (
-            self.em._stack([core.flatten(0, -2) for core in self.cores])
-            if self.laws
-            else self.parameters.stacks
-        )
+        sums = node_sums(self.contraction, self.features, weights.to(self.value.dtype) / self.value, spy=downward)
+        stacks = self.em._stack([core.flatten(0, -2) for core in self.cores]) if self.laws else self.parameters.stacks
         counts = [stack * found for stack, found in zip(stacks, self.em._stack(sums), strict=True)]
         for leaf, laws in self.laws.items():
             responsibilities = (downward[leaf].T @ self.cores[leaf].T).T.mul_(self.features[leaf].values)  # type: ignore[union-attr]
@@ -141,9 +124,7 @@ class EM:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
         self.parameters = [part.parameters() for part in self.parts]
         self.shares = torch.stack([share for share, _ in model.terms()])
-        self.width = sum(
-            max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes
-        )
+        self.width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
         """About how many numbers a row needs during an expectation."""
 
     def prepare(self, x: Tensor) -> list[Prepared]:
@@ -154,14 +135,10 @@ class EM:
 
         A ``power`` below 1 tempers the Gaussian blocks, so that their laws overlap more and overfit less.
         """
-        passes = [
-            _Expectation(*parts, power) for parts in zip(self.parts, self.parameters, prepared, strict=True)
-        ]
+        passes = [_Expectation(*parts, power) for parts in zip(self.parts, self.parameters, prepared, strict=True)]
         joint = torch.stack([part.log_likelihood for part in passes]) + self.shares.log()[:, None]
         posterior = joint.softmax(0) * weights
-        statistics = [
-            found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)
-        ]
+        statistics = [found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)]
         return [*statistics, posterior.sum(1), joint.logsumexp(0) @ weights]
 
     def _by_part(self, values: Sequence[Any]) -> Iterator[tuple[NetworkEM, Sequence[Any]]]:
@@ -174,28 +151,18 @@ class EM:
         self.shares = (statistics[-1] + 1e-12) / statistics[-1].sum()
         self.parameters = [
             part.maximise(own, count, rows[: len(part.stacked)])
-            for (part, own), (_, rows) in zip(
-                self._by_part(statistics), self._by_part(smoothing), strict=True
-            )
+            for (part, own), (_, rows) in zip(self._by_part(statistics), self._by_part(smoothing), strict=True)
         ]
 
     def retuned(
-        self,
-        statistics: Sequence[Tensor],
-        held_out: Sequence[Tensor],
-        count: float,
-        smoothing: Sequence[float],
+        self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Sequence[float]
     ) -> list[float]:
         """Move each stack's smoothing one notch in the direction that makes the held-out counts more likely."""
         tuned = list(smoothing)
         for part, places in self._by_part(range(len(smoothing))):
             for place in places[: len(part.stacked)]:
-                less, more = (
-                    max(0.01, min(300.0, smoothing[place] * factor)) for factor in (1 / _NOTCH, _NOTCH)
-                )
-                ratio = _smoothed(statistics[place] * count, more) / _smoothed(
-                    statistics[place] * count, less
-                )
+                less, more = (max(0.01, min(300.0, smoothing[place] * factor)) for factor in (1 / _NOTCH, _NOTCH))
+                ratio = _smoothed(statistics[place] * count, more) / _smoothed(statistics[place] * count, less)
                 gain = float((held_out[place] * ratio.log()).sum())
                 # Where smoothing makes no difference, rounding must not decide.
                 tuned[place] = tuned[place] if abs(gain) < 1e-9 else more if gain > 0 else less

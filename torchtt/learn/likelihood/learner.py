@@ -7,14 +7,14 @@ and then averaged. That overfits far less than training them together.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchtt.bases import Basis, GaussianBlock, Spline
+from torchtt.bases import Basis, Spline
 from torchtt.density import Density, Mixture
 from torchtt.density.layout import leaf_columns
 from torchtt.density.storage import describe, rebuild
@@ -60,18 +60,13 @@ class LikelihoodLearner(Learner):
     ) -> None:
         self.options = LikelihoodOptions.of(options)
         if (start := self.options.start) is not None:
-            if (bases, tree, ranks) != (None, None, None) or self.options.components not in (
-                1,
-                len(start.terms()),
-            ):
+            if (bases, tree, ranks) != (None, None, None) or self.options.components not in (1, len(start.terms())):
                 raise ValueError("start fixes the bases, tree, ranks and components; leave those out")
             bases = start.bases
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases = self._bases(bases)
         if not all(basis is None or basis.nonnegative for basis in self.bases):
-            raise ValueError(
-                "fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2"
-            )
+            raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
         if ranks is not None:
             shaped, sizes = (
@@ -80,10 +75,7 @@ class LikelihoodLearner(Learner):
             )
             size = sum(map(math.prod, nonnegative_shapes(shaped, sizes, ranks, self.options.factorised)))
             require_memory(
-                size,
-                "a network with these ranks",
-                "lower the ranks, or raise memory",
-                self.options.memory // 8,
+                size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8
             )
         self._cached: tuple[Any, Method] | None = None
 
@@ -112,11 +104,7 @@ class LikelihoodLearner(Learner):
     @cached_property
     def _sizes(self) -> list[int]:
         """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
-        if (
-            self.options.start is not None
-            or not self.free
-            and (self.fixed_ranks is not None or self.data.d == 1)
-        ):
+        if self.options.start is not None or not self.free and (self.fixed_ranks is not None or self.data.d == 1):
             return [1]
         largest = _LARGEST_SIZE if self.free else self.options.max_rank
         return sorted({min(2**power, largest) for power in range(1, max(2, largest).bit_length() + 1)})
@@ -141,22 +129,12 @@ class LikelihoodLearner(Learner):
                 block = structure.seeded_block(sample[group], laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
             tree = self.fixed_tree or structure.dependence_tree(
-                self._strength,
-                leaf_columns(bases),
-                not options.factorised,
-                count,
-                generator if component else None,
+                self._strength, leaf_columns(bases), not options.factorised, count, generator if component else None
             )
             ranks = self.fixed_ranks or min(size, options.max_rank)
             model = structure.first_model(sample, bases, tree, ranks, options.factorised, generator)
         template = describe(rebuild(describe(model)).to(self.data.device, torch.float64))
-        run = {
-            "component": component,
-            "size": size,
-            "blocks": blocks,
-            "template": template,
-            "all_rows": False,
-        }
+        run = {"component": component, "size": size, "blocks": blocks, "template": template, "all_rows": False}
         return run | {"progress": None, "best": None, "score": -math.inf, "steps": 0, "stale": 0, "cuts": 0}
 
     def _method(self, run: Run) -> Method:
@@ -165,15 +143,10 @@ class LikelihoodLearner(Learner):
             self._cached = None
             rows = self.data.sample.count
             share = min(0.1 if rows > 1000 else 0.2, 20_000 / rows)
-            training, held_out = (
-                (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
-            )
+            training, held_out = (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
             kind = OnlineEM if self.options.method == "em" else Gradient
             generator = self._generator("batches", run["component"], self.group.rank)
-            self._cached = (
-                key,
-                kind(rebuild(run["template"]), training, held_out, self.data, self.options, generator),
-            )
+            self._cached = (key, kind(rebuild(run["template"]), training, held_out, self.data, self.options, generator))
         return self._cached[1]
 
     def _advance(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -190,9 +163,7 @@ class LikelihoodLearner(Learner):
         )
         score = training if held_out is None else held_out
         if not math.isfinite(score):
-            raise ValueError(
-                "the log-likelihood is not finite; rescale the data, or report this with the data"
-            )
+            raise ValueError("the log-likelihood is not finite; rescale the data, or report this with the data")
         worthwhile = _GAIN_A_VARIABLE * self.data.d + _GAIN_A_CONTINUOUS_VARIABLE * len(self.free)
         run["stale"] = 0 if score > run["score"] + worthwhile else run["stale"] + 1
         if score > run["score"] or run["all_rows"]:
@@ -216,9 +187,7 @@ class LikelihoodLearner(Learner):
         state["scores"] = state["scores"] | {(run["size"], run["blocks"]): merit}
         size, blocks = state["leader"]["size"], state["leader"]["blocks"]
         place = self._sizes.index(size)
-        wanted = [(other, blocks) for other in self._sizes[max(0, place - 1) : place + 2]] + [
-            (self._first_size, False)
-        ]
+        wanted = [(other, blocks) for other in self._sizes[max(0, place - 1) : place + 2]] + [(self._first_size, False)]
         untried = [setting for setting in wanted if setting not in state["scores"]]
         if untried and method.held_out is not None:
             state["run"] = self._new_run(0, *untried[0])
@@ -243,9 +212,7 @@ class LikelihoodLearner(Learner):
             size = max(run["size"], min(larger, self._first_size)) if run["component"] == 0 else run["size"]
             state |= {"stage": "train", "run": self._new_run(len(state["finished"]), size, run["blocks"])}
         else:
-            covered = self.data.whole and (
-                self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch
-            )
+            covered = self.data.whole and (self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch)
             state |= {"stage": "done" if covered else "stream", "run": None, "passes": 0}
 
     def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -257,9 +224,7 @@ class LikelihoodLearner(Learner):
         model, log_likelihood = method.full_pass(self.data)
         state |= {"finished": [describe(model)], "passes": state["passes"] + 1, "last": _summary(model)}
         state["stage"] = "done" if state["passes"] >= self.options.passes else "stream"
-        return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(
-            model, self.given_rows
-        )
+        return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
 
     def _current(self, state: dict[str, Any]) -> tuple[DimensionTree, Sequence[int], int]:
         children, ranks, complexity = state["last"]

@@ -51,9 +51,7 @@ class Method(ABC):
     def begin(self) -> Progress: ...
 
     @abstractmethod
-    def step(
-        self, progress: Progress, rate: float, generator: torch.Generator
-    ) -> tuple[Progress, float, float | None]:
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
         """New progress, and the mean log-likelihood of training and held-out rows. ``rate`` scales the step size."""
 
     @abstractmethod
@@ -61,9 +59,9 @@ class Method(ABC):
 
     def _schedule(self, generator: torch.Generator) -> list[int]:
         rounds = math.ceil(FEWEST_BATCHES / len(self.batches))
-        return torch.cat(
-            [torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]
-        ).tolist()[:MOST_BATCHES]
+        return torch.cat([torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]).tolist()[
+            :MOST_BATCHES
+        ]
 
 
 class OnlineEM(Method):
@@ -113,18 +111,14 @@ class OnlineEM(Method):
 
     def begin(self) -> Progress:
         # A row with nothing observed has the model's own expected counts.
-        *statistics, _ = self.em.expect(
-            self.em.prepare(self.template.blank()), self.training.weights.new_ones(1)
-        )
+        *statistics, _ = self.em.expect(self.em.prepare(self.template.blank()), self.training.weights.new_ones(1))
         return {
             "running": statistics,
             "average": statistics,
             "smoothing": [self.options.smoothing or 1.0] * len(statistics),
         }
 
-    def step(
-        self, progress: Progress, rate: float, generator: torch.Generator
-    ) -> tuple[Progress, float, float | None]:
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
         running, smoothing, count = progress["running"], progress["smoothing"], self.training.count
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
         size = 1.0 if len(self.batches) == 1 else rate * (0.7 if self.has_blocks else 0.9)
@@ -171,31 +165,33 @@ class Gradient(Method):
     def model(self, progress: Progress) -> Density:
         return rebuild(progress["model"])
 
-    def step(
-        self, progress: Progress, rate: float, generator: torch.Generator
-    ) -> tuple[Progress, float, float | None]:
-        with torch.inference_mode(False):
-            model = self.model(progress)
-            optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(
-                list(model.parameters())
-            )
-            if progress["optimizer"] is not None:
-                optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))
-            for group in optimizer.param_groups:
-                group["lr"] *= rate / progress["rate"]
-            schedule, losses = self._schedule(generator), []
-            for batch in schedule:
-                # A line search calls the closure again at trial points, which say nothing about the model.
-                calls: list[float] = []
-                optimizer.step(partial(self._loss, model, self.batches[batch], calls))
-                losses.append(calls[0])
-        training = -sum(losses) / len(losses)
-        if not (
-            math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters())
-        ):
-            raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
-        result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
-        return result, training, None if self.held_out is None else mean_log_likelihood(model, self.held_out)
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+        schedule = self._schedule(generator)
+        # An optimiser's memory can mislead it, as L-BFGS's does when the rows change; then it starts afresh.
+        for attempt in (progress, progress | {"optimizer": None, "rate": 1.0}):
+            model, optimizer, training = self._descend(attempt, rate, schedule)
+            if math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters()):
+                result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
+                return result, training, None if self.held_out is None else mean_log_likelihood(model, self.held_out)
+        raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
+
+    @torch.inference_mode(False)
+    def _descend(
+        self, progress: Progress, rate: float, schedule: list[int]
+    ) -> tuple[Density, torch.optim.Optimizer, float]:
+        model = self.model(progress)
+        optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(list(model.parameters()))
+        if progress["optimizer"] is not None:
+            optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))
+        for group in optimizer.param_groups:
+            group["lr"] *= rate / progress["rate"]
+        total = 0.0
+        for batch in schedule:
+            # A line search calls the closure again at trial points, which say nothing about the model.
+            losses: list[float] = []
+            optimizer.step(partial(self._loss, model, self.batches[batch], losses))
+            total += losses[0]
+        return model, optimizer, -total / len(schedule)
 
     @staticmethod
     @torch.enable_grad()

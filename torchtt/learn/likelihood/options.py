@@ -39,12 +39,8 @@ class LikelihoodOptions(Options):
         self._require_choice("method", "em", "gradient")
         self._require_counts(components=1, max_rank=1, max_steps=1, patience=1, batch_size=1)
         if self.smoothing is not None and not 0 < self.smoothing < float("inf"):
-            raise ValueError(
-                f"smoothing must be positive, so that no value is impossible; got {self.smoothing}"
-            )
+            raise ValueError(f"smoothing must be positive, so that no value is impossible; got {self.smoothing}")
         if self.optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer applies to method="gradient" only')
         if self.start is not None and not (isinstance(self.start, Density) and self.start.nonnegative):
-            raise ValueError(
-                "start must be a non-negative model; to reuse an L2 fit's tree, pass tree=model.tree"
-            )
+            raise ValueError("start must be a non-negative model; to reuse an L2 fit's tree, pass tree=model.tree")

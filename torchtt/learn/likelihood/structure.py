@@ -44,11 +44,7 @@ def block_groups(sample: Tensor, free: Sequence[int], strength: np.ndarray) -> l
             continue
         if sum(1 for _ in normal.by_pattern(sample[joined].isnan())) <= _MOST_PATTERNS:
             groups |= {eligible.index(variable): joined for variable in joined}
-    return [
-        group
-        for index, group in groups.items()
-        if group[0] == eligible[index] and len(group) >= _SMALLEST_BLOCK
-    ]
+    return [group for index, group in groups.items() if group[0] == eligible[index] and len(group) >= _SMALLEST_BLOCK]
 
 
 def _is_smooth(column: Tensor) -> bool:
@@ -67,9 +63,7 @@ def seeded_block(sample: Tensor, size: int, generator: torch.Generator) -> Gauss
     scores = standard.scores(sample)[0]
     cells = _cells(scores, ~sample.isnan(), size, generator)
     means, covariances = (part.expand(size, *part.shape[1:]) for part in standard.laws())
-    moments = BlockRows.of(standard, sample, sample.dtype).moments(
-        (means, covariances), cells / sample.shape[1]
-    )
+    moments = BlockRows.of(standard, sample, sample.dtype).moments((means, covariances), cells / sample.shape[1])
     return GaussianBlock.from_covariances(
         standard.warps, *fitted_laws(moments, sample.shape[1], variance_floor(standard, sample))
     )
@@ -84,11 +78,7 @@ def _cells(points: Tensor, observed: Tensor, count: int, generator: torch.Genera
 
 
 def dependence_tree(
-    strength: np.ndarray,
-    columns: list[list[int]],
-    binary: bool,
-    count: float,
-    generator: torch.Generator | None,
+    strength: np.ndarray, columns: list[list[int]], binary: bool, count: float, generator: torch.Generator | None
 ) -> DimensionTree:
     """The Chow-Liu tree over the leaves. A generator perturbs each strength by half its standard error."""
     order, starts = np.concatenate(columns), np.cumsum([0, *map(len, columns[:-1])])
@@ -129,6 +119,4 @@ def _standardised(sample: Tensor) -> Tensor:
     known = sample.nan_to_num(torch.inf).contiguous()
     ordered = known.sort(1).values
     ranks = torch.searchsorted(ordered, known) + torch.searchsorted(ordered, known, right=True)
-    return (ranks / (~sample.isnan()).sum(1, keepdim=True).clamp_min(1).double() - 1).masked_fill(
-        sample.isnan(), 0
-    )
+    return (ranks / (~sample.isnan()).sum(1, keepdim=True).clamp_min(1).double() - 1).masked_fill(sample.isnan(), 0)

@@ -4,12 +4,4 @@ from torchtt.tabular.files.options import MAX_COLUMNS, ReadOptions, TableError, 
 from torchtt.tabular.files.reading import read_chunks, read_table
 from torchtt.tabular.files.writing import write_table
 
-__all__ = [
-    "MAX_COLUMNS",
-    "ReadOptions",
-    "TableError",
-    "TableWarning",
-    "read_chunks",
-    "read_table",
-    "write_table",
-]
+__all__ = ["MAX_COLUMNS", "ReadOptions", "TableError", "TableWarning", "read_chunks", "read_table", "write_table"]

@@ -83,9 +83,7 @@ def _frame(names: list[str], columns: list[pd.Series], options: ReadOptions) -> 
 
 
 def _native(column: np.ndarray) -> pd.Series:
-    return pd.Series(
-        np.array(column, dtype=str if column.dtype.kind == "S" else column.dtype.newbyteorder("="))
-    )
+    return pd.Series(np.array(column, dtype=str if column.dtype.kind == "S" else column.dtype.newbyteorder("=")))
 
 
 def _batches(file: pyarrow.parquet.ParquetFile, names: list[str]) -> Iterator[pa.RecordBatch | pa.Table]:

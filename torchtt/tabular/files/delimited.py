@@ -61,17 +61,13 @@ class DelimitedText:
                     line += count
                 else:
                     block, line = self._split_irregular(text, file, line, width)
-                yield (
-                    Block([unguard(cells) for cells in block.columns], block.lines) if "'" in text else block
-                )
+                yield (Block([unguard(cells) for cells in block.columns], block.lines) if "'" in text else block)
 
     def _first_lines(self) -> list[str]:
         lines: list[str] = []
         filled = size = 0
         with open_text(self._path, self._encoding) as file:
-            while (
-                filled < HEAD_ROWS and (size < _HEAD_CHARACTERS or filled < 3) and (text := _read_line(file))
-            ):
+            while filled < HEAD_ROWS and (size < _HEAD_CHARACTERS or filled < 3) and (text := _read_line(file)):
                 lines.append("\n" if self._options.leaves_out(len(lines) + 1) else tidy(text))
                 filled += bool(lines[-1].strip())
                 size += len(lines[-1])
@@ -142,9 +138,7 @@ def _lines_of(text: str) -> Iterator[str]:
 def _read_line(file: IO[str]) -> str:
     line = file.readline(_LINE_CHARACTERS)
     if len(line) == _LINE_CHARACTERS:
-        raise TableError(
-            f"A line has over {_LINE_CHARACTERS:,} characters. Save the table with one row a line."
-        )
+        raise TableError(f"A line has over {_LINE_CHARACTERS:,} characters. Save the table with one row a line.")
     return line
 
 

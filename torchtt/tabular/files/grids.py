@@ -41,11 +41,7 @@ def grid_frames(grid: Grid, options: ReadOptions) -> Iterator[pd.DataFrame]:
 
 def _names(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:
     one_more = options.columns is not None and len(options.columns) == layout.width - 1
-    if (
-        layout.header is None
-        and one_more
-        and not any(row.cells[layout.width - 1 :] > [""] for row in grid.head)
-    ):
+    if layout.header is None and one_more and not any(row.cells[layout.width - 1 :] > [""] for row in grid.head):
         return [*column_names(None, layout.width - 1, options), f"unnamed_{layout.width - 1}"]
     return column_names(layout.header, layout.width, options)
 

@@ -143,10 +143,7 @@ class _Head:
         cells = [first.cells[index] for index in places]
         below = [row[index] for row in self._sample for index in places]
         words = self._words(first) > 0 or any(
-            self._kind(row[index]) == "text"
-            for row in self._sample
-            for index in places
-            if index not in self._typed
+            self._kind(row[index]) == "text" for row in self._sample for index in places if index not in self._typed
         )
         years = re.compile(r"(19|20)\d\d")
         if all(map(years.fullmatch, cells)) and cells == sorted(set(cells)):
@@ -224,6 +221,5 @@ class _Head:
 
 def _unclear_header(row: Row) -> TableError:
     return TableError(
-        f"Line {row.line} may hold column names or data: {excerpt(' | '.join(row.cells))}. "
-        "Set the option header."
+        f"Line {row.line} may hold column names or data: {excerpt(' | '.join(row.cells))}. Set the option header."
     )

@@ -76,11 +76,7 @@ def _regularity(rows: list[list[str]]) -> float:
 
 def _all_numbers(rows: list[list[str]], shape: str = r".*[^,]") -> bool:
     return (
-        all(
-            kind_of(cell) in ("number", "gap") and re.fullmatch(shape, cell)
-            for row in rows[-3:][1:]
-            for cell in row
-        )
+        all(kind_of(cell) in ("number", "gap") and re.fullmatch(shape, cell) for row in rows[-3:][1:] for cell in row)
         and len(rows) > 1
     )
 

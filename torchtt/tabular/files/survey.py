@@ -10,17 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchtt.tabular.files.options import ReadOptions, TableError, excerpt, warn
-from torchtt.tabular.files.values import (
-    GAPS,
-    MISSING,
-    PARSERS,
-    UNITS,
-    has,
-    keep,
-    kind_of,
-    names_a_zone,
-    plain_numbers,
-)
+from torchtt.tabular.files.values import GAPS, MISSING, PARSERS, UNITS, has, keep, kind_of, names_a_zone, plain_numbers
 
 _GAPS = pa.array(sorted(GAPS))
 _SAMPLE = 50
@@ -81,9 +71,7 @@ class Column:
             return
         self._count += len(values) - values.null_count
         fewest = min(reading.misfits for reading in self._readings.values())
-        self._readings = {
-            key: reading for key, reading in self._readings.items() if reading.misfits == fewest
-        }
+        self._readings = {key: reading for key, reading in self._readings.items() if reading.misfits == fewest}
         parsed = [self._try(convention, values, lines) for convention in self._readings]
         if len(parsed) == 2 and self._two_ways is None:
             differing = values.filter(pc.not_equal(*parsed))

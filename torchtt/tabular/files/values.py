@@ -16,9 +16,7 @@ import pyarrow.compute as pc
 MISSING = ["?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"]
 MISSING += ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"]
 # Among numbers or dates these can only be gaps; among words they may be categories.
-GAPS = frozenset(
-    {marker.lower() for marker in MISSING} | {"", "none", "-nan", "n.a.", "-", "--", "–", "—", ".", ".."}
-)
+GAPS = frozenset({marker.lower() for marker in MISSING} | {"", "none", "-nan", "n.a.", "-", "--", "–", "—", ".", ".."})
 UNITS = "$€£¥₹%"
 
 _CLOCK = (
@@ -34,9 +32,7 @@ _DAY = (
 )
 _ZONE = r"(?P<zone>Z|UTC|(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)"
 _DATE = rf"(?P<day>{_DAY})(?:(?:T|,? +){_CLOCK} ?{_ZONE}?)?"
-_DIGITS = (
-    r"(?:\d{1,3}(?:,\d\d)*(?P<group>[ '’.,])\d{3}(?:(?P=group)\d{3})*|\d+)(?!(?P=group))(?:[.,]\d*)?|[.,]\d+"
-)
+_DIGITS = r"(?:\d{1,3}(?:,\d\d)*(?P<group>[ '’.,])\d{3}(?:(?P=group)\d{3})*|\d+)(?!(?P=group))(?:[.,]\d*)?|[.,]\d+"
 _SHAPES = {
     "number": re.compile(
         rf"\(?[-+−]?[{UNITS}]? ?-?(?:(?:{_DIGITS})(?:[eE][-+]?\d+)?|(?i:inf|infinity))(?: ?[{UNITS}])?[-)]?"

@@ -34,9 +34,7 @@ _SHEET_ROWS = 1_048_576
 _CELL_CHARACTERS = 32_767
 
 
-def write_table(
-    table: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None = None
-) -> None:
+def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None = None) -> None:
     """Write a frame, or frames with the same columns one after another, without the index.
 
     With no path, CSV goes to standard output. Otherwise the extension picks the format: .csv, .tsv

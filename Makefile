@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint peers
+
+demo: .venv/installed
+	$(BIN)/torchtt run configs/demo.yaml
+
+test: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
+
+# Each peer has its own environment, since they pin NumPy and SciPy.
+peers: .peers/tensap .peers/cirkit .peers/tables
+
+.peers/tensap: PACKAGES = tensap==1.8 "numpy<2.3"
+.peers/cirkit: PACKAGES = libcirkit==0.3.1
+.peers/tables: PACKAGES = zuko==1.6.0 pyvinecopulib==1.0.1 arfpy==0.1.1 scikit-learn pandas
+.peers/%:
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet -c constraints.txt $(PACKAGES) || (rm -r $@ && false)
