@@ -169,10 +169,12 @@ def nonnegative_shapes(
     return shapes
 
 
-def random_cores(tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generator: torch.Generator) -> list[Tensor]:
-    """Random normalised cores in which each state favours the same state below it.
+def random_cores(
+    tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generator: torch.Generator, stickiness: float = 0.9
+) -> list[Tensor]:
+    """Random normalised cores in which each state passes the share ``stickiness`` to the same state below it.
 
-    Without that, dependence fades at every node of a deep tree and learning starts on a plateau.
+    Without that, dependence fades at every node of a deep tree and learning rarely finds it again.
     """
     cores = []
     for node, shape in enumerate(shapes):
@@ -180,6 +182,6 @@ def random_cores(tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generat
         if node >= tree.d:
             states = torch.arange(max(shape))
             matched = torch.zeros_like(core).index_put_(tuple(states % size for size in shape), core.new_ones(()))
-            core = (core + matched / matched.flatten(0, -2).sum(0)) / 2
+            core = core.lerp(matched / matched.flatten(0, -2).sum(0), stickiness)
         cores.append(core)
     return cores

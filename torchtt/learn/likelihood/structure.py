@@ -24,7 +24,8 @@ _MOST_PATTERNS = 64
 _LEAST_TIE = 0.02
 _COMMONEST_VALUE = 0.1
 _START_ROWS = 16_384
-_LEANING = 0.2
+_LEANING = 0.3
+_STICKINESS = 0.99
 
 
 def block_groups(sample: Tensor, free: Sequence[int], strength: np.ndarray) -> list[list[int]]:
@@ -101,7 +102,7 @@ def first_model(
     columns = leaf_columns(bases)
     network_tree, leaf_bases = leaf_tree(tree, columns), [bases[variables[0]] for variables in columns]
     shapes = nonnegative_shapes(network_tree, [basis.size for basis in leaf_bases], ranks, factorised)
-    cores = [core.to(sample.device) for core in random_cores(network_tree, shapes, generator)]
+    cores = [core.to(sample.device) for core in random_cores(network_tree, shapes, generator, _STICKINESS)]
     sample = sample[:, : min(_START_ROWS, 2**21 // len(sample))]
     cells = _cells(_standardised(sample), ~sample.isnan(), max(shape[-1] for shape in shapes), generator)
     for leaf, (basis, variables) in enumerate(zip(leaf_bases, columns, strict=True)):
