@@ -136,6 +136,17 @@ def test_a_thousand_variables(kind, dtype):
     close(given_half.log_prob(rows[0, 500:]), expected[0] - model.marginal(range(500)).log_prob(rows[0, :500]), 1e-4)
 
 
+@given(trees(max_d=14), seeds)
+def test_many_rows_at_once_equal_few_at_a_time(tree, seed):
+    chosen = [bases.Spline(0, 1, 2) if (seed + v) % 7 == 0 else bases.Categorical(2 + v % 2) for v in range(tree.d)]
+    model = nonnegative(chosen, tree, seed=seed, factorised=seed % 3 > 0)
+    model = torchtt.Mixture([model, model.truncate()]) if seed % 2 else model
+    rows = model.sample(2500, seed=seed)
+    for change in (rows[0, 0].item(), NAN, 0.5, 3):
+        rows[0, 0] = change
+        close(model.log_prob(rows), torch.cat([model.log_prob(part) for part in rows.split(1250)]))
+
+
 def test_many_categories_and_unknown_ones():
     model = nonnegative([bases.Categorical(50), bases.Categorical(2)])
     table = table_of(model)

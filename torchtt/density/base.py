@@ -14,11 +14,13 @@ from torchtt.bases import Basis, Law
 from torchtt.bases.base import whole_number
 from torchtt.density import overlap
 from torchtt.density.distribution import DensityDistribution
-from torchtt.density.evaluator import Evaluator, in_chunks, logarithm, require_possible
+from torchtt.density.evaluator import Evaluator, Scaled, in_chunks, logarithm, require_possible
 from torchtt.density.inputs import Seed, as_generator, as_numbers, as_points, as_variable
 from torchtt.density.transport import from_uniform, to_uniform
 from torchtt.limits import require_memory
 from torchtt.tree import DimensionTree
+
+_MANY_ROWS = 2048
 
 
 class Density(nn.Module, ABC):
@@ -40,6 +42,10 @@ class Density(nn.Module, ABC):
 
     @abstractmethod
     def evaluator(self) -> Evaluator: ...
+
+    @abstractmethod
+    def bulk_value(self, evaluator: Any, n: int) -> Callable[[Tensor], Scaled]:
+        """This model's ``evaluator.value``, prepared for about n rows."""
 
     @abstractmethod
     def terms(self) -> list[tuple[Tensor, Any]]:
@@ -110,19 +116,19 @@ class Density(nn.Module, ABC):
 
     def prob(self, x: Any) -> Tensor:
         """g at x, integrated over the variables that are NaN: ``(..., d) -> (...)``."""
-        evaluator = self.evaluator()
-
-        def value(rows: Tensor) -> Tensor:
-            value, log_scale = evaluator.value(rows)
-            return value * log_scale.exp()
-
-        return self._by_row(value, evaluator.chunk, as_points(x, self.d, self.device)).to(self.dtype)
+        return self._values(x, lambda scaled: scaled[0] * scaled[1].exp()).to(self.dtype)
 
     def log_prob(self, x: Any) -> Tensor:
         """The log of g / mass at x, and -inf where g <= 0. It does not underflow in any dimension."""
+        return (self._values(x, logarithm) - self.log_mass()).to(self.dtype)
+
+    def _values(self, x: Any, finish: Callable[[Scaled], Tensor]) -> Tensor:
         evaluator, points = self.evaluator(), as_points(x, self.d, self.device)
-        values = self._by_row(lambda rows: logarithm(evaluator.value(rows)), evaluator.chunk, points)
-        return (values - self.log_mass()).to(self.dtype)
+        n = points.numel() // self.d
+        value = (
+            self.bulk_value(evaluator, n) if n >= _MANY_ROWS and not torch.compiler.is_compiling() else evaluator.value
+        )
+        return self._by_row(lambda rows: finish(value(rows)), evaluator.chunk, points)
 
     def forward(self, x: Any) -> Tensor:
         """The same as :meth:`log_prob`."""

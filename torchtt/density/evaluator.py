@@ -21,7 +21,7 @@ Scaled = tuple[Tensor, Tensor]
 Choose = Callable[[int, Law], Tensor]
 """Given a variable and its law for the rows that lack it, their values."""
 
-_NUMBERS_IN_CACHE = 2**17
+_NUMBERS_IN_CACHE = 2**16
 _NUMBERS_KEPT = 2**24
 
 
@@ -81,6 +81,22 @@ def require_possible(scaled: Scaled, x: Tensor) -> None:
         )
 
 
+def contract(
+    contraction: Contraction, message: Callable[[int], tuple[Tensor, Tensor | None]], keep: bool = False
+) -> Scaled:
+    """Go up from leaves whose messages may each come with a log-scale."""
+    log_scales = []
+
+    def leaf_message(leaf: int) -> Tensor:
+        values, log_scale = message(leaf)
+        if log_scale is not None:
+            log_scales.append(log_scale)
+        return values
+
+    value, log_scale = contraction.up(leaf_message, keep)
+    return value.double(), sum(log_scales, log_scale.double())
+
+
 class TreeEvaluator(Evaluator):
     """One network. Leaf i has the basis ``bases[i]`` and reads the rows ``columns[i]`` of x."""
 
@@ -124,23 +140,9 @@ class TreeEvaluator(Evaluator):
     def coefficients(self, leaf: int, own: Tensor, downward: Tensor) -> Tensor:
         return self.cores[leaf].double() @ downward.double()
 
-    def _up(
-        self, message: Callable[[int], tuple[Tensor, Tensor | None]], keep: bool = False
-    ) -> tuple[Contraction, Scaled]:
-        log_scales = []
-
-        def leaf_message(leaf: int) -> Tensor:
-            values, log_scale = message(leaf)
-            if log_scale is not None:
-                log_scales.append(log_scale)
-            return values
-
-        contraction = Contraction(self.tree, self.cores, self.signed)
-        value, log_scale = contraction.up(leaf_message, keep)
-        return contraction, (value.double(), sum(log_scales, log_scale.double()))
-
     def _observe(self, x: Tensor, keep: bool = False) -> tuple[Contraction, Scaled]:
-        return self._up(lambda leaf: self.message(leaf, self.own(leaf, x)), keep)
+        contraction = Contraction(self.tree, self.cores, self.signed)
+        return contraction, contract(contraction, lambda leaf: self.message(leaf, self.own(leaf, x)), keep)
 
     def _leaves_down(self, contraction: Contraction) -> Iterator[tuple[int, Tensor]]:
         seed = torch.ones_like(contraction.messages[self.tree.root][0])
@@ -154,7 +156,7 @@ class TreeEvaluator(Evaluator):
             integrals = self.bases[leaf].box(self.own(leaf, low), self.own(leaf, high))
             return (self.cores[leaf].double().T @ integrals).to(self.dtype), None
 
-        return self._up(message)[1]
+        return contract(Contraction(self.tree, self.cores, self.signed), message)
 
     def law(self, x: Tensor, variable: int) -> tuple[Law, Scaled]:
         contraction, scaled = self._observe(x, keep=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchtt.bases import Law
 from torchtt.bases.law import MixedLaw, pick, shares, uniform
 from torchtt.density.base import Density
-from torchtt.density.evaluator import Choose, Evaluator, Scaled, logarithm, require_possible
+from torchtt.density.evaluator import Choose, Evaluator, Scaled, TreeEvaluator, logarithm, require_possible
 from torchtt.density.inputs import as_numbers
 from torchtt.density.tree_density import TreeDensity
 
@@ -49,6 +49,10 @@ class Mixture(Density):
     def evaluator(self) -> Evaluator:
         evaluators = [part.evaluator() for _, part in self.terms()]
         return _MixtureEvaluator(evaluators, self.logits.double().log_softmax(0), self.order)
+
+    def bulk_value(self, evaluator: _MixtureEvaluator, n: int) -> Callable[[Tensor], Scaled]:
+        values = [part.bulk_value(own, n) for (_, part), own in zip(self.terms(), evaluator.parts, strict=True)]
+        return lambda x: evaluator.total([value(x) for value in values])
 
     @property
     def ranks(self) -> dict[frozenset[int], int]:
@@ -100,7 +104,7 @@ class Mixture(Density):
 
 
 class _MixtureEvaluator(Evaluator):
-    def __init__(self, parts: Sequence[Evaluator], log_weights: Tensor, order: Sequence[int]) -> None:
+    def __init__(self, parts: Sequence[TreeEvaluator], log_weights: Tensor, order: Sequence[int]) -> None:
         self.parts, self.log_weights, self.order = parts, log_weights, order
         self.chunk, self.kept_chunk = (min(part.chunk for part in parts), min(part.kept_chunk for part in parts))
 
@@ -111,15 +115,15 @@ class _MixtureEvaluator(Evaluator):
         peak = torch.where(value == 0, -math.inf, log_scale.detach()).amax(0).nan_to_num(neginf=0.0)
         return value * (log_scale - peak).clamp_max(0).exp(), peak
 
-    def _sum(self, values: Sequence[Scaled]) -> Scaled:
+    def total(self, values: Sequence[Scaled]) -> Scaled:
         terms, peak = self._terms(values)
         return terms.sum(0), peak
 
     def value(self, x: Tensor) -> Scaled:
-        return self._sum([part.value(x) for part in self.parts])
+        return self.total([part.value(x) for part in self.parts])
 
     def box(self, low: Tensor, high: Tensor) -> Scaled:
-        return self._sum([part.box(low, high) for part in self.parts])
+        return self.total([part.box(low, high) for part in self.parts])
 
     def law(self, x: Tensor, variable: int) -> tuple[Law, Scaled]:
         laws, values = zip(*(part.law(x, variable) for part in self.parts), strict=True)

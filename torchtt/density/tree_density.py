@@ -13,6 +13,7 @@ from torchtt.bases import Basis, GaussianBlock
 from torchtt.density.base import Density
 from torchtt.density.evaluator import TreeEvaluator, logarithm
 from torchtt.density.layout import induced, leaf_columns, leaf_tree, variable_tree
+from torchtt.density.lookup import Lookup
 from torchtt.density.restrict import remove_leaves
 from torchtt.limits import require_memory
 from torchtt.network import TreeTensor
@@ -72,6 +73,9 @@ class TreeDensity(Density):
         return TreeEvaluator(
             self.network.tree, self.network.cores(), self.leaf_bases, self.columns, not self.nonnegative
         )
+
+    def bulk_value(self, evaluator: TreeEvaluator, n: int) -> Lookup:
+        return Lookup(evaluator, n)
 
     def terms(self) -> list[tuple[Tensor, TreeDensity]]:
         return [(torch.ones((), dtype=torch.float64, device=self.device), self)]
