@@ -57,6 +57,15 @@ def test_gaps_and_outliers_have_finite_gradients():
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
 
 
+def test_queries_follow_the_models_device():
+    # The meta device refuses to mix with CPU tensors, as a GPU does.
+    model = TreeDensity.random([*MIXED, bases.Categorical(50)]).to("meta")
+    x = torch.zeros(5, 4)
+    results = [model.log_prob(x), model.cdf(x), model.mean(), model.covariance()]
+    results.append(ConditionalDensity(model, 2)(torch.zeros(5, 2), validate_args=False).log_prob(x.to("meta")))
+    assert {result.device.type for result in results} == {"meta"}
+
+
 def test_compiled_model_agrees():
     model, x = TreeDensity.random(MIXED), torch.tensor([[0.1, 1, 7.0], [0.5, NAN, -1]])
     compiled = torch.compile(model, backend="aot_eager")

@@ -36,7 +36,7 @@ def messy(n=1500, seed=0):
             "wait": pd.to_timedelta(rng.integers(600, size=n), "min"),
             "product": [f"p{k}" for k in rng.zipf(1.4, n)],
             "version": 7,
-            "nothing": np.nan,
+            "nothing": pd.NaT,
         },
         index=np.arange(n)[::-1] * 2,
     )

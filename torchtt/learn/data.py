@@ -1,8 +1,7 @@
-"""One pass over a source: its summary, and as many of its rows as the memory budget holds."""
+"""The rows of a fit: the sample in memory, its held-out part, and passes over the whole source."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,13 +15,12 @@ from torchtt.bases import Basis, Categorical
 from torchtt.learn.group import Group
 from torchtt.learn.rows import Rows, add_up
 from torchtt.learn.source import Source
-from torchtt.limits import TooLargeError
+from torchtt.learn.survey import Summary, survey
 
 MAX_CATEGORIES = 100_000
 _SMALL_WHOLE_NUMBERS = 64
 _FEWEST_ROWS = 2
 _FEWEST_ROWS_TO_HOLD_OUT = 10
-_FEWEST_ROWS_IN_MEMORY = 200
 _COMMON_SAMPLE = 50_000
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -37,79 +35,28 @@ class Data:
     def __init__(self, source: Source, group: Group, memory: int, row_bytes: Callable[[int], int], seed: int) -> None:
         self.source, self.group, self.seed = source, group, seed
         with group.together():
-            x, weights, summary = self._read(memory, row_bytes)
-        summaries = group.gather(summary)
-        if (
-            not any(part["rows"] for part in summaries)
-            or (rows := sum(part["rows"] for part in summaries)) < _FEWEST_ROWS
-        ):
+            own, x, self._weights = survey(source, memory, row_bytes, seed + group.rank)
+        summaries, kept = zip(*group.gather((own, len(self._weights))), strict=True)
+        self.summary: Summary = sum(summaries, Summary())
+        if self.summary.rows < _FEWEST_ROWS:
             raise ValueError(f"too few rows: a fit needs at least {_FEWEST_ROWS} with a weight above zero")
-        filled = [part for part in summaries if part["rows"]]
-        if len({len(part["low"]) for part in filled}) > 1:
-            raise ValueError("the processes' shards have different numbers of columns; they must agree")
-        self.rows, self.d = rows, len(filled[0]["low"])
-        self.whole = all(part["kept"] == part["rows"] for part in summaries)
-        self.low = [min(values) for values in zip(*(part["low"] for part in filled), strict=True)]
-        self.high = [max(values) for values in zip(*(part["high"] for part in filled), strict=True)]
-        self._integer_typed = all(part["integer_typed"] for part in filled)
-        self._whole_numbers = all(part["whole_numbers"] for part in filled)
-        self._heaviest = max(part["heaviest"] for part in filled)
-        self._whole_weights = all(part["whole_weights"] for part in filled)
-        self._whole_weights &= min(part["lightest"] for part in filled) < self._heaviest
-        self._first_row = sum(part["kept"] for part in summaries[: group.rank])
-        self._x = x.reshape(self.d, len(weights))
-        self._weights = weights * (summary["rows"] / max(1, summary["kept"]))
-        self.device = x.device
+        self.low, self.high, self._heaviest = self.summary.low[:-1], self.summary.high[:-1], self.summary.high[-1]
+        self.rows, self.d, self.device = self.summary.rows, len(self.low), x.device
+        self.whole, self.most_kept = sum(kept) == self.rows, max(kept)
+        self._x, self._first_row = x.reshape(self.d, len(self._weights)), sum(kept[: group.rank])
+        # A process that kept a smaller share of its rows must not count for less.
+        self._thinning = own.rows / max(1, len(self._weights))
         self.counted = False
         """Whether the weights count repeats of a row. Otherwise they are importances, whose scale is irrelevant."""
-        self.fingerprint = [rows, self.low, self.high, [part["digest"] for part in filled]]
 
-    def _read(self, memory: int, row_bytes: Callable[[int], int]) -> tuple[Tensor, Tensor, dict[str, Any]]:
-        generator = torch.Generator().manual_seed(self.seed + self.group.rank)
-        kept: list[tuple[Tensor, ...]] = [(torch.empty(0, 0).double(), torch.empty(0).double(), torch.empty(0))]
-        summary: dict[str, Any] = {"rows": 0, "whole_numbers": True, "whole_weights": True, "digest": 0}
-        least = most = torch.empty(0)
-        capacity, bar = 0, 1.0
-        for x, weights in self.source:
-            if not summary["rows"]:
-                kept = [(x[:, :0], weights[:0], weights[:0])]
-                capacity = memory // row_bytes(len(x))
-                if capacity < _FEWEST_ROWS_IN_MEMORY:
-                    needed = _FEWEST_ROWS_IN_MEMORY * row_bytes(len(x))
-                    raise TooLargeError(f"this fit needs memory={needed} bytes or more, but the budget is {memory}")
-                least, most = x.new_full((len(x) + 1,), math.inf), x.new_full((len(x) + 1,), -math.inf)
-            if not len(weights):
-                continue
-            both = torch.cat([x, weights[None]])
-            least = least.minimum(both.nan_to_num(math.inf).amin(1))
-            most = most.maximum(both.nan_to_num(-math.inf).amax(1))
-            summary["rows"] += len(weights)
-            summary["whole_numbers"] = summary["whole_numbers"] and not x.frac().nan_to_num(0.0).any()
-            summary["whole_weights"] &= not weights.frac().any()
-            # A sum of bit patterns is exact, so the order of the rows does not change it.
-            summary["digest"] = (summary["digest"] + int(both.nan_to_num(0.5).view(torch.int32).sum())) % 2**61
-            keys = torch.rand(len(weights), generator=generator, dtype=torch.float64).to(x.device)
-            kept.append((x, weights, keys) if bar == 1 else (x[:, keys < bar], weights[keys < bar], keys[keys < bar]))
-            if sum(len(part[1]) for part in kept) > 1.5 * capacity:
-                kept = [_lowest_keys(kept, capacity)]
-                bar = float(kept[0][2].max())
-        x, weights, _ = _lowest_keys(kept, capacity)
-        summary |= {"kept": len(weights), "integer_typed": self.source.integer_typed}
-        if summary["rows"]:
-            *summary["low"], summary["lightest"] = least.tolist()
-            *summary["high"], summary["heaviest"] = most.tolist()
-        return x, weights, summary
-
-    def default_bases(self, held_out: Rows | None) -> list[Basis | None]:
+    def default_bases(self, held_out: Summary | None) -> list[Basis | None]:
         """Categorical bases for integer input, which includes floats that are all small whole numbers."""
-        high = self.high
-        if held_out is not None:
-            local = torch.cat([held_out.x.nan_to_num(0.0), held_out.x.new_zeros(self.d, 1)], 1).amax(1).tolist()
-            high = [max(values) for values in zip(high, *self.group.gather(local), strict=True)]
-        small = self._whole_numbers and min(self.low) >= 0 and max(high) < _SMALL_WHOLE_NUMBERS
-        if not (self._integer_typed or (small and self.low != self.high)):
+        both = self.summary + (held_out or Summary())
+        low, high = both.low[:-1], both.high[:-1]
+        small = both.whole_numbers and min(low) >= 0 and max(high) < _SMALL_WHOLE_NUMBERS
+        if not ((self.summary.integer_typed and both.whole_numbers) or (small and low != high)):
             return [None] * self.d
-        for variable, (least, most) in enumerate(zip(self.low, high, strict=True)):
+        for variable, (least, most) in enumerate(zip(low, high, strict=True)):
             if least < 0 or most >= MAX_CATEGORIES:
                 raise ValueError(
                     f"integer input is read as categories 0..{MAX_CATEGORIES - 1}, but variable {variable} runs from "
@@ -119,11 +66,16 @@ class Data:
 
     def use_bases(self, bases: Sequence[Basis | None]) -> None:
         """Whole, unequal weights on categorical rows are a table of counts."""
-        self.counted = self._whole_weights and all(basis is not None and basis.discrete for basis in bases)
+        categorical = all(basis is not None and basis.discrete for basis in bases)
+        self.counted = categorical and self.summary.whole_weights and self.summary.low[-1] < self._heaviest
+
+    def _scaled(self, weights: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Weights of at most the factor, and their ``squares`` as :class:`Rows` defines them."""
+        unit = factor / self._heaviest
+        return weights * unit, weights * unit**2 if self.counted else (weights * unit).square()
 
     def _rows(self, x: Tensor, weights: Tensor) -> Rows:
-        scaled = weights / self._heaviest
-        return Rows.normalised(x, scaled, scaled / self._heaviest if self.counted else scaled.square(), self.group)
+        return Rows.normalised(x, *self._scaled(weights, self._thinning), self.group)
 
     @property
     def sample(self) -> Rows:
@@ -141,7 +93,7 @@ class Data:
         generator = torch.Generator().manual_seed(self.seed)
         if self.counted:
             generator.manual_seed(self.seed + 7919 * turn + self.group.rank)
-            counts = self._weights.round().cpu()
+            counts = self._weights.cpu()
             held = torch.binomial(counts, torch.full_like(counts, share), generator).to(self.device)
         else:
             # Steps of the golden ratio spread the held-out rows evenly through a file that is sorted.
@@ -161,8 +113,7 @@ class Data:
             empty = Rows(self._x[:, :0], self._weights[:0], self._weights[:0], 0.0, Group(False))
             yield [*add_up(terms(empty)), empty.weights.sum(), empty.squares.sum()]
             for x, weights in self.source:
-                scaled = weights.to(self.device) / self._heaviest
-                squares = scaled / self._heaviest if self.counted else scaled.square()
+                scaled, squares = self._scaled(weights.to(self.device))
                 chunk = replace(empty, x=x.to(self.device), weights=scaled, squares=squares)
                 yield [*add_up(terms(chunk)), scaled.sum(), squares.sum()]
 
@@ -176,7 +127,7 @@ class Data:
 
 def read_validation(
     validation: Any, data: Data, bases: Sequence[Basis] | None, allow_nan: bool, memory: int
-) -> Rows | None:
+) -> Data | None:
     """The caller's held-out rows, or None if ``validation`` is a share of the training rows or None."""
     if validation is None or isinstance(validation, Real):
         if not 0 <= float(validation or 0) < 1:
@@ -186,14 +137,4 @@ def read_validation(
     held = Data(source, data.group, memory, lambda d: 32 * (d + 2), data.seed)
     if held.d != data.d:
         raise ValueError(f"validation has {held.d} columns but x has {data.d}; they must agree")
-    rows = held.sample
-    return replace(rows, x=rows.x.to(data.device), weights=rows.weights.to(data.device))
-
-
-def _lowest_keys(parts: list[tuple[Tensor, ...]], capacity: int) -> tuple[Tensor, ...]:
-    """Joined rows, weights and keys; of more rows than the capacity, those with the lowest keys, in their order."""
-    joined = tuple(torch.cat(part, -1) for part in zip(*parts, strict=True))
-    if len(joined[2]) <= capacity:
-        return joined
-    chosen = joined[2] <= joined[2].kthvalue(capacity).values
-    return tuple(part[..., chosen] for part in joined)
+    return held

@@ -107,19 +107,12 @@ class Learner(ABC):
         self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
         checked_against = bases if self.allows_nan else None
-        self.given_rows = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
+        given = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
+        self.given_rows = None if given is None else given.sample.to(self.data.device)
+        self._given_summary = None if given is None else given.summary
         self._share = None if validation is None or self.given_rows is not None else float(validation)
-        settings = (
-            self.data.fingerprint,
-            self._share,
-            _text(bases),
-            self.fixed_tree,
-            _text(ranks),
-            seed,
-            _text(options),
-        )
-        held_out = None if self.given_rows is None else self.given_rows.count
-        self._fingerprint = hashlib.sha256(repr((settings, held_out)).encode()).hexdigest()
+        settings = (self.data.summary, self._share, _text(bases), self.fixed_tree, _text(ranks), seed, _text(options))
+        self._fingerprint = hashlib.sha256(repr((settings, self._given_summary, self.group.size)).encode()).hexdigest()
         self.state: dict[str, Any] = {"stage": "start", "history": []}
 
     @abstractmethod
@@ -139,7 +132,7 @@ class Learner(ABC):
 
     def _bases(self, given: Sequence[Basis | None] | None) -> list[Basis | None]:
         """One a variable; None for a continuous variable whose basis the learner chooses."""
-        bases = self.data.default_bases(self.given_rows) if given is None else list(given)
+        bases = self.data.default_bases(self._given_summary) if given is None else list(given)
         self.data.use_bases(bases)
         return bases
 

@@ -44,6 +44,9 @@ class Rows:
     def select(self, rows: slice | Tensor) -> Rows:
         return replace(self, x=self.x[:, rows], weights=self.weights[rows], squares=self.squares[rows])
 
+    def to(self, device: torch.device) -> Rows:
+        return replace(self, x=self.x.to(device), weights=self.weights.to(device), squares=self.squares.to(device))
+
     def slices(self, width: int, least: int = 64) -> Iterator[slice]:
         """Runs of rows short enough for ``width`` numbers a row to stay in cache; one empty run if there are none."""
         step = max(least, _NUMBERS_IN_CACHE // width)

@@ -67,7 +67,7 @@ class Unmodelled(Column):
 
     def decode(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
         if self.kind == "empty":
-            return pd.Series(math.nan, range(len(codes)))
+            return pd.Series(index=range(len(codes)), dtype=self.dtype)
         numbers = pd.Series(np.arange(len(codes)))
         numeric = pd.api.types.is_numeric_dtype(pd.api.types.pandas_dtype(self.dtype))
         return numbers if numeric else f"{self.name}-" + numbers.astype(str)

@@ -94,6 +94,16 @@ def test_few_rows_in_many_cells_do_not_collapse():
     assert problem.relative_error(fit_l2(problem.sample(1000, 1), problem.bases)) < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:the L2 estimate")
+def test_a_hundred_independent_variables_keep_their_mass():
+    x = (np.random.default_rng(0).random((500, 100)) < 0.3).astype(int)
+    close(fit_l2(x).mean(), x.mean(0), 0.02)
+
+
+def test_any_whole_number_is_a_rank():
+    assert max(fit_l2(chain_rows(2000, 3)[0], ranks=np.int64(2)).ranks.values()) == 2
+
+
 def test_mixed_bases():
     rng = np.random.default_rng(0)
     label = rng.integers(2, size=4000)

@@ -85,6 +85,12 @@ def test_continuing_from_a_model_and_from_an_l2_tree(method):
     assert fit_likelihood(x, tree=tree, ranks=3, method=method, max_steps=2).tree == tree
 
 
+def test_the_gradient_fit_runs_under_inference_mode():
+    x, truth = chain_rows(2000, 3)
+    with torch.inference_mode():
+        assert kl(truth, fit_likelihood(x, method="gradient", ranks=6)) < 0.02
+
+
 def test_any_optimiser():
     x, truth = chain_rows(2000, 3)
     options = {"method": "gradient", "ranks": 3, "batch_size": 2000, "max_steps": 2}

@@ -82,5 +82,14 @@ def risk(network: Network, leaves: Leaves) -> float:
     return float(leaves.rows.group.sum([contrasts(network, leaves)[0] @ leaves.weights])[0])
 
 
+def compare(new: Network, old: Network, leaves: Leaves) -> tuple[float, float, float]:
+    """The new network's risk, its gain over the old one on the same rows, and that gain's standard error."""
+    own = contrasts(new, leaves)[0]
+    gains = contrasts(old, leaves)[0] - own
+    terms = [own @ leaves.weights, gains @ leaves.weights, gains.square() @ leaves.squares]
+    new_risk, gain, squares = map(float, leaves.rows.group.sum(terms))
+    return new_risk, gain, max(0.0, squares - gain**2 / leaves.rows.count) ** 0.5
+
+
 def nonpositive_share(network: Network, leaves: Leaves) -> float:
     return float(leaves.rows.group.sum([leaves.weights[contrasts(network, leaves)[1] <= 0].sum()])[0])

@@ -33,6 +33,7 @@ _TYPICAL_RANK = 10
 _LARGEST_CORE = 2**14
 _EVEN_STAKE = 2.0
 _TRUSTED_CHANGE = 0.25
+_LEAST_MASS = 0.1
 
 
 class L2Learner(Learner):
@@ -62,7 +63,8 @@ class L2Learner(Learner):
         self.adapts = self.data.d > 1 and (tree is None or ranks is None)
         shrinks = ranks is None and self.options.strategy == "auto" and self.data.d > 1
         self.sparsity = self.options.sparsity or ("shrink" if shrinks else "working_set")
-        self.most = ranks if isinstance(ranks, int) else self.options.max_rank
+        affordable = self.options.memory // (8 * self.data.most_kept * max(1, 2 * self.data.d - 3))
+        self.most = self.fixed_ranks if isinstance(self.fixed_ranks, int) else min(self.options.max_rank, affordable)
         if ranks is not None:
             shaped = self.fixed_tree or DimensionTree.balanced(self.data.d)
             size = sum(map(math.prod, shaped.shapes(shaped.admissible_ranks(ranks, self.sizes), self.sizes)))
@@ -148,16 +150,12 @@ class L2Learner(Learner):
         state["network"], risk = (self._jump if careful else self._paper_step)(before, training)
         held_risk, gain, error, bar = None, 0.0, math.inf, -math.inf
         if held_out is not None:
-            contrasts = forms.contrasts(state["network"], held_out)[0]
-            gains = forms.contrasts(state["best"], held_out)[0] - contrasts
-            terms = [contrasts @ held_out.weights, gains @ held_out.weights, gains.square() @ held_out.squares]
-            held_risk, gain, squares = map(float, self.group.sum(terms))
-            error = max(0.0, squares - gain**2 / held_out.rows.count) ** 0.5
+            held_risk, gain, error = forms.compare(state["network"], state["best"], held_out)
             # An "auto" step's own guard against noise is sharper than a few held-out rows, so a small change gets
             # the benefit of the doubt. A large one may be a spike that they happen to favour, and must be clear.
             stake = error * held_out.rows.count**0.5 / max(_EVEN_STAKE * abs(held_risk), 1e-300)
             bar = error * min(1.0, stake - 1) if careful else 0.0
-        if gain > bar:
+        if gain > bar and (not careful or self._has_mass(state["network"], state)):
             state["best"] = state["network"]
         grew = sum(map(torch.numel, state["network"]["cores"])) > sum(map(torch.numel, before["cores"]))
         progressed = state["best"] is state["network"] and (grew or gain > error or not careful)
@@ -199,14 +197,14 @@ class L2Learner(Learner):
         else:
             sweeper.send_all()
         sweeper.sweep()
-        if (
-            self.fixed_ranks is None
-            and forms.relative_change(network, forms.from_rooted(sweeper.form)) > _TRUSTED_CHANGE
-        ):
+        state["network"] = forms.from_rooted(sweeper.form)
+        if self.fixed_ranks is None and forms.relative_change(network, state["network"]) > _TRUSTED_CHANGE:
             # No rows are left to vouch for so large a step. Updating the root alone is linear, and cannot collapse.
             sweeper = forms.swept(network, leaves, self.sparsity, 0)
             sweeper.update()
-        state["network"] = state["best"] = forms.from_rooted(sweeper.form)
+            updated = forms.from_rooted(sweeper.form)
+            state["network"] = updated if self._has_mass(updated, state) else network
+        state["best"] = state["network"]
         change = abs(sweeper.risk - state.get("risk", 0.0))
         state |= {"sweeps": state["sweeps"] + 1, "risk": sweeper.risk}
         most = self.options.sweeps if self.fixed_ranks is not None else min(2, self.options.sweeps)
@@ -234,10 +232,17 @@ class L2Learner(Learner):
         tree, cores = forms.unpack(state["network"])
         return tree, [core.shape[-1] for core in cores], sum(map(torch.numel, cores))
 
+    def _density(self, network: Network, state: dict[str, Any]) -> TreeDensity:
+        tree, cores = forms.unpack(network)
+        leaves = [core / scale for core, scale in zip(cores, state["scales"], strict=False)]
+        return TreeDensity(TreeTensor(tree, leaves + cores[tree.d :]), self.bases)
+
+    def _has_mass(self, network: Network, state: dict[str, Any]) -> bool:
+        """In many dimensions, a few rows can prefer a function that is nearly 0 even to the true density."""
+        return bool(self._density(network, state).mass() > _LEAST_MASS)
+
     def _best(self) -> TreeDensity:
-        tree, cores = forms.unpack(self.state["best"])
-        leaves = [core / scale for core, scale in zip(cores, self.state["scales"], strict=False)]
-        model = TreeDensity(TreeTensor(tree, leaves + cores[tree.d :]), self.bases)
+        model = self._density(self.state["best"], self.state)
         if "nonpositive_share" in self.state:
             model.diagnostics = {
                 "mass": float(model.mass().detach()),

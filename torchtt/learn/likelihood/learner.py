@@ -124,7 +124,7 @@ class LikelihoodLearner(Learner):
             )
             bases = self._splines(size)
             for group in self._groups if blocks else []:
-                most = count / 40 if len(group) == self.data.d else min(count / 40, _MOST_LAWS_BESIDE_OTHERS)
+                most = count / 30 if len(group) == self.data.d else min(count / 30, _MOST_LAWS_BESIDE_OTHERS)
                 laws = max(1, min(size**2 // 4, int(most)))
                 block = structure.seeded_block(sample[group], laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]

@@ -24,7 +24,7 @@ Progress = dict[str, Any]
 
 FEWEST_BATCHES, MOST_BATCHES = 8, 32
 _NUMBERS_A_BATCH = 2**26
-_TEMPERING = 0.8
+_TEMPERING = 0.72
 
 
 class Method(ABC):
@@ -196,7 +196,8 @@ class Gradient(Method):
     @staticmethod
     @torch.enable_grad()
     def _loss(model: Density, rows: Rows, losses: list[float]) -> Any:
-        loss, parameters = -model.log_prob(rows.x.T).double() @ rows.weights, list(model.parameters())
+        # The rows may have been made under inference mode, and autograd cannot keep such tensors.
+        loss, parameters = -model.log_prob(rows.x.T.clone()).double() @ rows.weights.clone(), list(model.parameters())
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         *gradients, loss, total = rows.group.sum([*gradients, loss.detach(), rows.weights.sum()])  # type: ignore[assignment]
         for parameter, gradient in zip(parameters, gradients, strict=True):

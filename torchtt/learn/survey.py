@@ -1,0 +1,83 @@
+"""The first pass over a source: its extremes, and a uniform draw of as many rows as the memory budget holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchtt.learn.source import Source
+from torchtt.limits import TooLargeError
+
+_FEWEST_ROWS_IN_MEMORY = 200
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of some rows. ``low`` and ``high`` have one entry for each variable, and a last one for the weights."""
+
+    rows: int = 0
+    low: list[float] = field(default_factory=list)
+    high: list[float] = field(default_factory=list)
+    integer_typed: bool = True
+    whole_numbers: bool = True
+    whole_weights: bool = True
+    digest: int = 0
+    """A sum of bit patterns, which is exact, so the order of the rows does not change it."""
+
+    @classmethod
+    def of(cls, x: Tensor, weights: Tensor, integer_typed: bool) -> Summary:
+        both = torch.cat([x, weights[None]])
+        low, high = both.nan_to_num(math.inf).amin(1).tolist(), both.nan_to_num(-math.inf).amax(1).tolist()
+        whole = not x.frac().nan_to_num(0.0).any(), not weights.frac().any()
+        return cls(len(weights), low, high, integer_typed, *whole, int(both.nan_to_num(0.5).view(torch.int32).sum()))
+
+    def __add__(self, other: Summary) -> Summary:
+        if not (self.rows and other.rows):
+            return self if self.rows else other
+        if len(self.low) != len(other.low):
+            raise ValueError("the processes' shards have different numbers of columns; they must agree")
+        return Summary(
+            self.rows + other.rows,
+            list(map(min, self.low, other.low)),
+            list(map(max, self.high, other.high)),
+            self.integer_typed and other.integer_typed,
+            self.whole_numbers and other.whole_numbers,
+            self.whole_weights and other.whole_weights,
+            self.digest + other.digest,
+        )
+
+
+def survey(source: Source, memory: int, row_bytes: Callable[[int], int], seed: int) -> tuple[Summary, Tensor, Tensor]:
+    """The summary of all rows, and the kept rows (d, m) in their order with their weights.
+
+    Each row draws a random key, and those with the lowest keys stay.
+    """
+    generator, summary = torch.Generator().manual_seed(seed), Summary()
+    kept: list[Sequence[Tensor]] = []
+    capacity, bar = 0, 1.0
+    for x, weights in source:
+        capacity = memory // row_bytes(len(x))
+        if capacity < _FEWEST_ROWS_IN_MEMORY:
+            needed = _FEWEST_ROWS_IN_MEMORY * row_bytes(len(x))
+            raise TooLargeError(f"this fit needs memory={needed} bytes or more, but the budget is {memory}")
+        if len(weights):
+            summary += Summary.of(x, weights, source.integer_typed)
+        keys = torch.rand(len(weights), generator=generator, dtype=torch.float64).to(x.device)
+        kept.append([part if bar == 1 else part[..., keys < bar] for part in (x, weights, keys)])
+        if sum(len(part[1]) for part in kept) > 1.5 * capacity:
+            kept = [_lowest_keys(kept, capacity)]
+            bar = float(kept[0][2].max())
+    x, weights, _ = _lowest_keys(kept, capacity) if kept else torch.empty(3, 0, dtype=torch.float64)
+    return summary, x, weights
+
+
+def _lowest_keys(parts: list[Sequence[Tensor]], capacity: int) -> list[Tensor]:
+    joined = [torch.cat(part, -1) for part in zip(*parts, strict=True)]
+    if len(joined[2]) <= capacity:
+        return joined
+    chosen = joined[2] <= joined[2].kthvalue(capacity).values
+    return [part[..., chosen] for part in joined]
