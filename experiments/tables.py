@@ -70,47 +70,53 @@ def imputation(folder: Path, seed: int) -> Iterator[list[Any]]:
         yield [name, f"{np.sqrt(np.mean(errors**2)):.3f}", f"{np.abs(errors).mean():.3f}", f"{seconds:.0f}"]
 
 
-def gaussian_copula(train: np.ndarray, n: int, seed: int) -> np.ndarray:
+def _our_rows(train: pd.DataFrame, codes: Codes, n: int, seed: int) -> np.ndarray:
+    return codes(TableDensity(random_state=seed).fit(train).sample(n))
+
+
+def _forest_rows(train: pd.DataFrame, codes: Codes, n: int, seed: int) -> np.ndarray:
+    """Rounded, since all columns are whole numbers and fractions would give the rows away."""
+    return run_peer("tables", "forest_rows", train=codes(train), categorical=codes.categorical, n=n, seed=seed)[
+        "rows"
+    ].round()
+
+
+def _copula_rows(train: pd.DataFrame, codes: Codes, n: int, seed: int) -> np.ndarray:
     """Empirical marginals joined by the correlation of normal scores, with ties broken at random."""
-    rng = np.random.default_rng(seed)
-    ranks = np.stack([np.lexsort((rng.random(len(train)), column)).argsort() for column in train.T])
-    draws = rng.multivariate_normal(np.zeros(len(ranks)), np.corrcoef(norm.ppf((ranks + 0.5) / len(train))), n)
-    return np.take_along_axis(np.sort(train, 0), (norm.cdf(draws) * len(train)).astype(int), 0)
+    rng, known = np.random.default_rng(seed), codes(train)
+    ranks = np.stack([np.lexsort((rng.random(len(known)), column)).argsort() for column in known.T])
+    draws = rng.multivariate_normal(np.zeros(len(ranks)), np.corrcoef(norm.ppf((ranks + 0.5) / len(known))), n)
+    return np.take_along_axis(np.sort(known, 0), (norm.cdf(draws) * len(known)).astype(int), 0)
 
 
-def synthesis(folder: Path, seed: int) -> Iterator[list[Any]]:
-    """On complete rows. An AUC of 0.5 means that gradient boosting cannot tell the rows from real held-out ones."""
+def synthesis(folder: Path, seed: int, rows: int) -> Iterator[list[Any]]:
+    """On complete rows. An AUC of 0.5 means that gradient boosting cannot tell them from real held-out ones."""
     train, test = (frame.dropna() for frame in datasets.adult(folder))
     codes, n = Codes(train), len(test)
-    known, real = codes(train), codes(test)
-    methods = {
-        "TableDensity": lambda: codes(TableDensity(random_state=seed).fit(train).sample(n)),
-        # All columns are whole numbers, and fractions would give arfpy's rows away.
-        "arfpy, rounded": lambda: run_peer(
-            "tables", "forest_rows", train=known, categorical=codes.categorical, n=n, seed=seed
-        )["rows"].round(),
-        "Gaussian copula": lambda: gaussian_copula(known, n, seed),
-    }
-
-    def copies(rows: np.ndarray) -> int:
-        seen = set(map(tuple, known))
-        return sum(tuple(row) in seen for row in rows)
-
-    for name, method in methods.items():
-        rows, seconds = timed(method)
+    train, real = train.sample(min(rows, len(train)), random_state=seed), codes(test)
+    seen = set(map(tuple, codes(train)))
+    for name, method in {"TableDensity": _our_rows, "arfpy": _forest_rows, "Gaussian copula": _copula_rows}.items():
+        drawn, seconds = timed(method, train, codes, n, seed)
         judge = HistGradientBoostingClassifier(categorical_features=codes.categorical, random_state=seed)
         folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-        auc = cross_val_score(judge, np.vstack([real, rows]), np.repeat([0, 1], n), cv=folds, scoring="roc_auc").mean()
-        yield [name, f"{auc:.3f}", f"{copies(rows)} of {n}", f"{seconds:.0f}"]
-    yield ["real held-out rows", "", f"{copies(real)} of {n}", ""]
+        auc = cross_val_score(judge, np.vstack([real, drawn]), np.repeat([0, 1], n), cv=folds, scoring="roc_auc").mean()
+        yield [name, f"{auc:.3f}", f"{sum(tuple(row) in seen for row in drawn)} of {n}", f"{seconds:.0f}"]
+    yield ["real held-out rows", "", f"{sum(tuple(row) in seen for row in real)} of {n}", ""]
 
 
 if __name__ == "__main__":
-    parts = {
-        "prediction": (prediction, ["Adult: income", "test AUC", "seconds"]),
-        "imputation": (imputation, ["housing, 20% of cells removed", "RMSE", "mean absolute error", "seconds"]),
-        "synthesis": (synthesis, ["synthetic Adult", "detection AUC", "copies of a training row", "seconds"]),
+    # arfpy loops over rows in Python, so by default all three generators learn from part of the training rows.
+    options = arguments(__doc__, ["prediction", "imputation", "synthesis"], data=True, rows=5000)
+    tables = {
+        "prediction": (["Adult: income", "test AUC", "seconds"], prediction(options.data, options.seed)),
+        "imputation": (
+            ["housing, 20% of cells removed", "RMSE", "mean absolute error", "seconds"],
+            imputation(options.data, options.seed),
+        ),
+        "synthesis": (
+            ["synthetic Adult", "detection AUC", "copies of a training row", "seconds"],
+            synthesis(options.data, options.seed, options.rows),
+        ),
     }
-    options = arguments(__doc__, list(parts), data=True)
     for part in options.only:
-        print_table(parts[part][1], parts[part][0](options.data, options.seed))
+        print_table(*tables[part])

@@ -153,7 +153,7 @@ class LikelihoodLearner(Learner):
         if state["stage"] == "stream":
             return self._stream(state)
         if state["stage"] == "start":
-            state |= {"stage": "search", "finished": [], "scores": {}, "leader": None}
+            state |= {"stage": "search", "finished": [], "tried": [], "leader": None}
             state["run"] = self._new_run(0, self._first_size, bool(self._groups))
         run = dict(state["run"])
         method = self._method(run)
@@ -167,7 +167,7 @@ class LikelihoodLearner(Learner):
         worthwhile = _GAIN_A_VARIABLE * self.data.d + _GAIN_A_CONTINUOUS_VARIABLE * len(self.free)
         run["stale"] = 0 if score > run["score"] + worthwhile else run["stale"] + 1
         if score > run["score"] or run["all_rows"]:
-            run |= {"score": score, "best": run["progress"]}
+            run |= {"score": score, "best": run["progress"], "model": describe(method.model(run["progress"]))}
         run["steps"] += 1
         state["run"], state["last"] = run, _summary(method.template)
         if state["stage"] == "search":
@@ -181,19 +181,18 @@ class LikelihoodLearner(Learner):
         run = state["run"]
         if run["steps"] < min(_TRIAL_STEPS, self.options.max_steps):
             return
-        merit = run["score"] - _BLOCK_HANDICAP * run["blocks"]
-        if merit > max(state["scores"].values(), default=-math.inf):
-            state["leader"] = run
-        state["scores"] = state["scores"] | {(run["size"], run["blocks"]): merit}
-        size, blocks = state["leader"]["size"], state["leader"]["blocks"]
-        place = self._sizes.index(size)
-        wanted = [(other, blocks) for other in self._sizes[max(0, place - 1) : place + 2]] + [(self._first_size, False)]
-        untried = [setting for setting in wanted if setting not in state["scores"]]
+        leader = min(
+            filter(None, (state["leader"], run)), key=lambda run: _BLOCK_HANDICAP * run["blocks"] - run["score"]
+        )
+        state |= {"leader": leader, "tried": [*state["tried"], (run["size"], run["blocks"])]}
+        place = self._sizes.index(leader["size"])
+        wanted = [(size, leader["blocks"]) for size in self._sizes[max(0, place - 1) : place + 2]]
+        untried = [setting for setting in [*wanted, (self._first_size, False)] if setting not in state["tried"]]
         if untried and method.held_out is not None:
             state["run"] = self._new_run(0, *untried[0])
         else:
-            state |= {"stage": "train", "run": state["leader"], "leader": None}
-            self._train(state, self._method(state["run"]))
+            state |= {"stage": "train", "run": leader, "leader": None}
+            self._train(state, self._method(leader))
 
     def _train(self, state: dict[str, Any], method: Method) -> None:
         run = state["run"] = dict(state["run"])
@@ -205,7 +204,7 @@ class LikelihoodLearner(Learner):
             run |= {"all_rows": True, "progress": run["best"], "cuts": min(run["cuts"], 1), "stale": 0}
             state["stage"] = "all rows"
             return
-        state["finished"] = [*state["finished"], describe(method.model(run["best"]))]
+        state["finished"] = [*state["finished"], run["model"]]
         if len(state["finished"]) < self.options.components and self.options.start is None:
             # Averaging removes much of the noise, so later components may be larger than the best single one.
             larger = self._sizes[min(self._sizes.index(run["size"]) + 1, len(self._sizes) - 1)]
@@ -233,8 +232,8 @@ class LikelihoodLearner(Learner):
     def _best(self) -> Density:
         parts = [rebuild(description) for description in self.state["finished"]]
         if not parts:
-            run = max(filter(None, (self.state["leader"], self.state["run"])), key=lambda run: run["score"])
-            parts = [self._method(run).model(run["best"])]
+            runs = filter(None, (self.state["run"], self.state["leader"]))
+            parts = [rebuild(max(runs, key=lambda run: run["score"])["model"])]
         return (parts[0] if len(parts) == 1 else Mixture(parts)).to(self.options.dtype)
 
 
