@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from torchtt.bases.base import Moments
 from torchtt.bases.law import TINY, Law
+from torchtt.products import project
 
 _DEGREE = 11
+_GROUP = 8
 _HALVINGS = 7
 _SECANTS = 4
 
@@ -42,19 +45,25 @@ class ClippedLaw(Law):
         super().__init__(weights)
         self._table, self._matrix = table, matrix
         masses = matrix.T @ table.masses.to(matrix)
-        self._weights = torch.where(masses.sum(1) @ weights < 0, -weights, weights).T  # (n, r)
-        self._masses = (self._weights @ masses).clamp_min_(0)  # (n, cells)
-        self._running = self._masses.cumsum(1)
-        self._total = self._running[:, -1].clamp_min(TINY)
+        self._weights = weights * torch.where(masses.sum(1) @ weights < 0, -1, 1)
+        # Cells come in groups, so that finding one takes two short running sums instead of a long one.
+        masses = torch.nn.functional.pad(masses, (0, -masses.shape[1] % _GROUP))
+        self._masses = project(masses, self._weights).clamp_min_(0)  # (cells, n)
+        self._groups = _running(self._masses.unflatten(0, (-1, _GROUP)).sum(1))
+        self._total = self._groups[-1].clamp_min(TINY)
 
-    def _inside(self, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mass before each row's cell, the cell's mass, and its polynomial of shape (degree + 1, n)."""
+    def _within(self, group: Tensor) -> Tensor:
+        """The mass before each edge of one group a row: (_GROUP + 1, n)."""
+        cells = group * _GROUP + torch.arange(_GROUP, device=group.device)[:, None]
+        return _running(self._masses.gather(0, cells)) + self._groups.gather(0, group[None])
+
+    def _polynomial(self, cell: Tensor) -> Tensor:
+        """The integral within each row's cell: (degree + 1, n)."""
         pieces = torch.einsum("fr,fcp->rcp", self._matrix, self._table.polynomials.to(self._matrix))
         polynomial = pieces.new_zeros(len(cell), _DEGREE + 1)
-        for piece, weight in zip(pieces.contiguous(), self._weights.T, strict=True):
+        for piece, weight in zip(pieces.contiguous(), self._weights, strict=True):
             polynomial.addcmul_(piece.index_select(0, cell), weight[:, None])
-        mass = self._masses.gather(1, cell[:, None])[:, 0]
-        return self._running.gather(1, cell[:, None])[:, 0] - mass, mass, polynomial.T.contiguous()
+        return polynomial.T.contiguous()
 
     def _place(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cell, inside = self._table.locate(x)
@@ -64,20 +73,23 @@ class ClippedLaw(Law):
 
     def _cdf(self, x: Tensor) -> Tensor:
         cell, s, _ = self._place(x)
-        before, mass, polynomial = self._inside(cell)
-        return (before + _horner(polynomial, s).clamp_min(0).minimum(mass)) / self._total
+        before, mass = self._within(cell // _GROUP).gather(0, cell[None] % _GROUP), self._masses.gather(0, cell[None])
+        return (before + _horner(self._polynomial(cell), s).clamp_min(0).minimum(mass))[0] / self._total
 
     def _prob(self, x: Tensor) -> Tensor:
         cell, s, stretch = self._place(x)
-        _, mass, polynomial = self._inside(cell)
+        mass, polynomial = self._masses.gather(0, cell[None])[0], self._polynomial(cell)
         slope = _horner(polynomial[1:] * torch.arange(1, _DEGREE + 1, device=x.device)[:, None], s)
         return slope.clamp_min(0) * (mass > 0) * stretch / self._total
 
     def _invert(self, level: Tensor) -> Tensor:
-        target = level * self._running[:, -1]
-        cell = torch.searchsorted(self._running, target[:, None])[:, 0]
-        before, _, polynomial = self._inside(cell)
-        polynomial[0] -= target - before
+        target = level * self._groups[-1]
+        group = _last_below(self._groups, target)
+        running = self._within(group)
+        place = _last_below(running, target)
+        cell = (group * _GROUP + place).clamp_max(len(self._table.edges) - 2)
+        polynomial = self._polynomial(cell)
+        polynomial[0] -= target - running.gather(0, place[None])[0]
         s, step = torch.zeros_like(level), 1.0
         for _ in range(_HALVINGS):
             step /= 2
@@ -95,7 +107,7 @@ class ClippedLaw(Law):
     def mean(self) -> Tensor:
         """The mean of the series itself, before clipping."""
         centre, mass, first, _ = (part.to(self._matrix) for part in self._table.moments)
-        return centre + (self._weights @ (first[0] @ self._matrix)) / (self._weights @ (mass @ self._matrix))
+        return centre + (first[0] @ self._matrix @ self._weights) / (mass @ self._matrix @ self._weights)
 
 
 def _horner(polynomial: Tensor, s: Tensor) -> Tensor:
@@ -103,3 +115,11 @@ def _horner(polynomial: Tensor, s: Tensor) -> Tensor:
     for coefficient in reversed(lower):
         result = torch.addcmul(coefficient, result, s)
     return result
+
+
+def _running(masses: Tensor) -> Tensor:
+    return torch.stack(list(itertools.accumulate(masses, initial=torch.zeros_like(masses[0]))))
+
+
+def _last_below(running: Tensor, target: Tensor) -> Tensor:
+    return (target - running[1:-1]).gt_(0).sum(0).long()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchtt.bases.base import LineBasis, Moments, gauss_rule, interval, scaled, settle
 from torchtt.bases.clipped import CellTable, ClippedLaw
-from torchtt.bases.features import Features
+from torchtt.bases.features import DenseFeatures, Features
 from torchtt.bases.law import Law
 
 
@@ -38,10 +39,15 @@ class OrthonormalBasis(LineBasis):
 
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
         missing = x[0].isnan()
+        if len(missing) and missing.all():
+            integrals = scaled(self._table.running[:, -1:].to(x), x.new_zeros(len(missing)), dtype)
+            return DenseFeatures(integrals.values.repeat(1, len(missing)), integrals.log_scale)
         values = self.values(x[0].nan_to_num(0.0))
         if missing.any():
             values = torch.where(missing, self._table.running[:, -1:].to(x), values)
-        return scaled(values, 0.0, dtype)
+        # On an interval the functions are all of one size, which float64 holds in any units.
+        bounded = math.isfinite(self.support[0]) and dtype == torch.float64
+        return DenseFeatures(values) if bounded else scaled(values, 0.0, dtype)
 
     def partial_integrals(self, x: Tensor) -> Tensor:
         cell, x = self._table.locate(x)

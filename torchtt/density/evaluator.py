@@ -115,9 +115,11 @@ class TreeEvaluator(Evaluator):
         widths = [core.numel() // core.shape[-1] for core in self.cores]
         wide_leaves = [basis.size // 4 for basis in self.bases if not basis.discrete]
         widest = max([1, *widths[tree.d :], *wide_leaves])
-        self.chunk = min(16384, max(256, _NUMBERS_IN_CACHE // widest))
+        # An orthonormal basis is evaluated degree by degree, which pays off only on long runs of rows.
+        by_degree = any(basis.orthonormal and not basis.discrete for basis in self.bases)
+        self.chunk = min(16384, max(256, (4 if by_degree else 1) * _NUMBERS_IN_CACHE // widest))
         kept = sum(widths) + 2 * sum(core.shape[-1] for core in self.cores)
-        self.kept_chunk = min(4096, self.chunk, max(64, _NUMBERS_KEPT // kept))
+        self.kept_chunk = min(8192, 3 * self.chunk, max(64, _NUMBERS_KEPT // kept))
 
     def _drop_unused_functions(self) -> None:
         for leaf, basis in enumerate(self.bases):

@@ -54,6 +54,12 @@ def test_a_chain_is_learned(options):
     assert kl(truth, model) < 0.015
 
 
+def test_many_rows_end_with_exact_passes():
+    x, truth = chain_rows(200_000, 3)
+    model = fit_likelihood(x, ranks=4, max_steps=2, passes=2)
+    assert [record.stage for record in model.history[-2:]] == ["stream"] * 2 and kl(truth, model) < 0.005
+
+
 def test_gaps_are_marginalised():
     x, truth = chain_rows(6000, 4)
     # Missing at random, but not completely: dropping these rows would bias the fit.

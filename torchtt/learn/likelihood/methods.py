@@ -39,7 +39,8 @@ class Method(ABC):
     ) -> None:
         self.template, self.training, self.held_out, self.options = model, training, held_out, options
         # Uneven weights act like fewer rows.
-        rows = 1 / float(training.group.sum([training.weights.square().sum()])[0])
+        total, squares = training.group.sum([training.weights.sum(), training.weights.square().sum()])
+        rows = float(total**2 / squares)
         count = max(1, round(rows / (options.batch_size or self._batch_size(rows))))
         order = torch.randperm(len(training), generator=generator).to(training.x.device)
         self.batches = [training.select(part) for part in order.tensor_split(count)]
