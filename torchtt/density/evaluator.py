@@ -119,7 +119,7 @@ class TreeEvaluator(Evaluator):
         by_degree = any(basis.orthonormal and not basis.discrete for basis in self.bases)
         self.chunk = min(16384, max(256, (4 if by_degree else 1) * _NUMBERS_IN_CACHE // widest))
         kept = sum(widths) + 2 * sum(core.shape[-1] for core in self.cores)
-        self.kept_chunk = min(8192, 3 * self.chunk, max(64, _NUMBERS_KEPT // kept))
+        self.kept_chunk = min(8192 if by_degree else 4096, self.chunk, max(64, _NUMBERS_KEPT // kept))
 
     def _drop_unused_functions(self) -> None:
         for leaf, basis in enumerate(self.bases):
