@@ -148,7 +148,7 @@ def _two_variables(
         rng = np.random.default_rng(0)
         dots = data[rng.permutation(len(data))[:_DOTS]][:, list(pair)]
         dots = dots + rng.uniform(-0.35, 0.35, dots.shape) * discrete
-        axes.scatter(dots[:, 0], dots[:, 1], 1.5, "#333333", alpha=0.35, linewidths=0)
+        axes.scatter(dots[:, 0], dots[:, 1], min(8, 2000 / max(1, len(dots))), "#333333", alpha=0.4, linewidths=0)
     axes.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
 
 

@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -154,6 +155,12 @@ def test_saving_and_pickling(fitted, frame, tmp_path):
         close(twin.score_samples(frame[:50]), fitted.score_samples(frame[:50]), 0)
         assert twin.get_params() == fitted.get_params()
     assert torchtt.load(tmp_path / "model").d == frame.shape[1]
+
+
+def test_the_first_format_opens():
+    table, estimator = messy(300), TableDensity.load(Path(__file__).parent / "formats" / "version1.safetensors")
+    close(estimator.score_samples(table[:2]), [-47.6904664838735, -46.43527316015146])
+    assert estimator.sample(2).columns.equals(table.columns)
 
 
 def test_overrides_weights_and_the_l2_contrast(frame):
