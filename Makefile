@@ -24,7 +24,7 @@ peers: .peers/tensap .peers/cirkit .peers/tables
 
 .peers/tensap: PACKAGES = tensap==1.8 "numpy<2.3"
 .peers/cirkit: PACKAGES = libcirkit==0.3.1
-.peers/tables: PACKAGES = zuko==1.6.0 pyvinecopulib==1.0.1 arfpy==0.1.1 scikit-learn pandas
+.peers/tables: PACKAGES = zuko==1.6.0 pyvinecopulib==1.0.1 arfpy==0.1.1 scikit-learn "pandas<3" "numpy<2.3"
 .peers/%:
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet -c constraints.txt $(PACKAGES) || (rm -r $@ && false)

@@ -106,7 +106,7 @@ def synthesis(folder: Path, seed: int, rows: int) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     # arfpy loops over rows in Python, so by default all three generators learn from part of the training rows.
-    options = arguments(__doc__, ["prediction", "imputation", "synthesis"], data=True, rows=5000)
+    options = arguments(__doc__, ["prediction", "imputation", "synthesis"], data=True, rows=3000)
     tables = {
         "prediction": (["Adult: income", "test AUC", "seconds"], prediction(options.data, options.seed)),
         "imputation": (
