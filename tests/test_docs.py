@@ -31,6 +31,7 @@ def test_page(page, tmp_path, monkeypatch):
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     with torch.random.fork_rng():
+        torch.manual_seed(0)
         for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
             assert language in ("python", "sh"), "a block that is not run would go stale"
             if language == "python":

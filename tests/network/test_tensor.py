@@ -88,6 +88,13 @@ def test_optimize_tree_never_loses(network):
     close(dense(result), dense(network))
 
 
+def test_optimize_tree_finds_structure_under_noise(generator):
+    first, second = torch.rand(2, 5, 5, generator=generator, dtype=torch.float64)
+    table = torch.einsum("ac,bd->abcd", first, second) + 1e-4 * torch.randn(5, 5, 5, 5, generator=generator)
+    result = TreeTensor.from_dense(table).optimize_tree(tol=1e-2)
+    assert result.tree == DimensionTree(((0, 2), (1, 3))) and (dense(result) - table).norm() < 1e-2 * table.norm()
+
+
 def test_swap():
     network = TreeTensor.random(DimensionTree.linear(4), [3] * 4, 2)
     swapped = network.swap([0], [3])

@@ -132,16 +132,22 @@ class TreeTensor(nn.Module):
         Greedy regrouping of neighbours alternates with the paper's stochastic search until neither helps.
         """
         search, rng = search or TreeSearch(), random.Random(seed)
-        source = algebra.densify(self.tree, self.cores())
-        best = TreeTensor(source[0], restructure.with_tree(*source, source[0], _tolerance(tol) / 2))
+        tree, cores = algebra.densify(self.tree, self.cores())
+        start = TreeTensor(tree, restructure.with_tree(tree, cores, tree, _tolerance(tol) / 4))
         # Errors of successive moves add up, so each gets a small share.
-        step_tolerance = tol / (20 * max(1, search.iterations))
-        tree, cores = best.tree, best.cores()
+        best = start._searched(search, tol / (40 * max(1, search.iterations)), rng)
+        # Structure that holds only roughly needs bolder moves. Only their tree is kept, so the bound still holds.
+        rough = best.with_tree(best._searched(search, tol / 2, rng).tree, tol / 2)
+        return min((rough, best, self.copy()), key=lambda network: network.complexity)
+
+    def _searched(self, search: TreeSearch, tolerance: float, rng: random.Random) -> TreeTensor:
+        best = self
         while True:
-            tree, cores = search.run(*restructure.descend(tree, cores, step_tolerance), step_tolerance, rng)
-            if sum(core.numel() for core in cores) >= best.complexity:
-                return best if best.complexity <= self.complexity else self.copy()
-            best = TreeTensor(tree, cores)
+            descended = restructure.descend(best.tree, best.cores(), tolerance)
+            found = TreeTensor(*search.run(*descended, tolerance, rng))
+            if found.complexity >= best.complexity:
+                return best
+            best = found
 
     def copy(self) -> TreeTensor:
         return TreeTensor(self.tree, self.cores(), self.nonnegative)
