@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-import random
 from collections.abc import Iterable, Sequence
+from random import Random
 from typing import Any
 
 import torch
@@ -131,7 +131,7 @@ class TreeTensor(nn.Module):
 
         Greedy regrouping of neighbours alternates with the paper's stochastic search until neither helps.
         """
-        search, rng = search or TreeSearch(), random.Random(seed)
+        search, rng = search or TreeSearch(), Random(seed)
         tree, cores = algebra.densify(self.tree, self.cores())
         start = TreeTensor(tree, restructure.with_tree(tree, cores, tree, _tolerance(tol) / 4))
         # Errors of successive moves add up, so each gets a small share.
@@ -140,7 +140,7 @@ class TreeTensor(nn.Module):
         rough = best.with_tree(best._searched(search, tol / 2, rng).tree, tol / 2)
         return min((rough, best, self.copy()), key=lambda network: network.complexity)
 
-    def _searched(self, search: TreeSearch, tolerance: float, rng: random.Random) -> TreeTensor:
+    def _searched(self, search: TreeSearch, tolerance: float, rng: Random) -> TreeTensor:
         best = self
         while True:
             descended = restructure.descend(best.tree, best.cores(), tolerance)
