@@ -116,6 +116,24 @@ class LineBasis(Basis):
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
 
 
+class BasisLaw(Law):
+    """A mixture of a basis's own densities, with probabilities of shape (N, n)."""
+
+    def __init__(self, basis: LineBasis, probabilities: Tensor) -> None:
+        super().__init__(probabilities)
+        self._basis, self._probabilities = basis, probabilities
+
+    def _prob(self, x: Tensor) -> Tensor:
+        return (self._probabilities * self._basis.values(x)).sum(0)
+
+    def _cdf(self, x: Tensor) -> Tensor:
+        return (self._probabilities * self._basis.partial_integrals(x)).sum(0)
+
+    def mean(self) -> Tensor:
+        centre, _, first, _ = (part.to(self._probabilities) for part in self._basis.moments())
+        return centre + first[0] @ self._probabilities
+
+
 def scaled(values: Tensor, log_scale: Tensor | float, dtype: torch.dtype) -> DenseFeatures:
     """Float64 values brought near 1, so that no unit of measurement overflows a narrower dtype."""
     peak = values.detach().abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)

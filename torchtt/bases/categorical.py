@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import LineBasis, Moments, settle, whole_number
+from torchtt.bases.base import BasisLaw, LineBasis, Moments, settle, whole_number
 from torchtt.bases.features import DenseFeatures, Features, IndexedFeatures
 from torchtt.bases.law import Law, pick, shares
 
@@ -69,20 +69,10 @@ class Categorical(LineBasis):
         return CategoricalLaw(self, shares(matrix @ weights))
 
 
-class CategoricalLaw(Law):
-    def __init__(self, basis: Categorical, probabilities: Tensor) -> None:
-        super().__init__(probabilities)
-        self._basis, self._probabilities = basis, probabilities
-
+class CategoricalLaw(BasisLaw):
     def _prob(self, x: Tensor) -> Tensor:
         known = self._basis.contains(x)
         return self._probabilities.gather(0, torch.where(known, x, 0).long()[None])[0] * known
 
-    def _cdf(self, x: Tensor) -> Tensor:
-        return (self._probabilities * self._basis.partial_integrals(x)).sum(0)
-
     def _invert(self, level: Tensor) -> Tensor:
         return pick(self._probabilities, level).to(level.dtype)
-
-    def mean(self) -> Tensor:
-        return self._basis.moments().first[0].to(self._probabilities) @ self._probabilities

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchtt.bases.base import settle, whole_number
-from torchtt.bases.orthonormal import OrthonormalBasis, recurrence
+from torchtt.bases.orthonormal import ByDegree, recurrence
 
 # The first function underflows beyond 38 scales, and with it the recurrence for higher degrees.
 _MAX_DEGREE = 400
@@ -17,7 +17,7 @@ _REACH = 40.0
 
 
 @dataclass(frozen=True)
-class Hermite(OrthonormalBasis):
+class Hermite(ByDegree):
     """Orthonormal functions on the whole line; the first is a multiple of the normal density N(loc, scale²).
 
     Patterns grow by degree.
@@ -31,17 +31,6 @@ class Hermite(OrthonormalBasis):
         settle(self, loc=float(self.loc), scale=float(self.scale), degree=whole_number("degree", self.degree, 0))
         if not (math.isfinite(self.loc) and 0 < self.scale < math.inf and self.degree <= _MAX_DEGREE):
             raise ValueError(f"Hermite needs a finite loc, a positive scale and degree <= {_MAX_DEGREE}: {self}")
-
-    @property
-    def size(self) -> int:
-        return self.degree + 1
-
-    @property
-    def patterns(self) -> tuple[int, ...]:
-        return tuple(range(1, self.size + 1))
-
-    def leading(self, count: int) -> Hermite:
-        return replace(self, degree=min(count, self.size) - 1)
 
     def values(self, x: Tensor) -> Tensor:
         t = ((x - self.loc) / self.scale).clamp(-_REACH, _REACH)

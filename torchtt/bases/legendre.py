@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchtt.bases.base import settle, whole_number
-from torchtt.bases.orthonormal import IntervalBasis, recurrence
+from torchtt.bases.orthonormal import ByDegree, IntervalBasis, recurrence
 
 
 @dataclass(frozen=True)
-class Legendre(IntervalBasis):
+class Legendre(IntervalBasis, ByDegree):
     """The orthonormal polynomials on ``[low, high]`` up to ``degree``. Patterns grow by degree.
 
     >>> Legendre(0, 4, degree=1)([2.0, 5.0]).abs().tolist()
@@ -24,17 +24,6 @@ class Legendre(IntervalBasis):
     def __post_init__(self) -> None:
         super().__post_init__()
         settle(self, degree=whole_number("degree", self.degree, 0))
-
-    @property
-    def size(self) -> int:
-        return self.degree + 1
-
-    @property
-    def patterns(self) -> tuple[int, ...]:
-        return tuple(range(1, self.size + 1))
-
-    def leading(self, count: int) -> Legendre:
-        return replace(self, degree=min(count, self.size) - 1)
 
     def values(self, x: Tensor) -> Tensor:
         unit, constant = self._standard(x)

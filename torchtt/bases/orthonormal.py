@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import torch
@@ -94,6 +94,23 @@ class IntervalBasis(OrthonormalBasis):
     def _spread(self, unit_edges: Tensor) -> Tensor:
         low, high = unit_edges.new_tensor(self.support)
         return torch.lerp(low, high, unit_edges)
+
+
+class ByDegree(OrthonormalBasis):
+    """For a dataclass with one function for each degree up to its field ``degree``."""
+
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return self.degree + 1
+
+    @property
+    def patterns(self) -> tuple[int, ...]:
+        return tuple(range(1, self.size + 1))
+
+    def leading(self, count: int) -> ByDegree:
+        return replace(self, degree=min(count, self.size) - 1)  # type: ignore[type-var]
 
 
 def recurrence(first: Tensor, t: Tensor, couplings: Sequence[float]) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import LineBasis, Moments, interval, scaled, settle, whole_number
+from torchtt.bases.base import BasisLaw, LineBasis, Moments, interval, scaled, settle, whole_number
 from torchtt.bases.features import Features
 from torchtt.bases.knots import quantile_knots
 from torchtt.bases.law import Law, pick, shares, uniform
@@ -153,20 +153,8 @@ class Spline(LineBasis):
         return SplineLaw(self, shares(matrix @ weights))
 
 
-class SplineLaw(Law):
-    def __init__(self, basis: Spline, probabilities: Tensor) -> None:
-        super().__init__(probabilities)
-        self._basis, self._probabilities = basis, probabilities
-
-    def _prob(self, x: Tensor) -> Tensor:
-        return (self._probabilities * self._basis.values(x)).sum(0)
-
-    def _cdf(self, x: Tensor) -> Tensor:
-        return (self._probabilities * self._basis.partial_integrals(x)).sum(0)
-
-    def mean(self) -> Tensor:
-        centre, _, first, _ = (part.to(self._probabilities) for part in self._basis.moments())
-        return centre + first[0] @ self._probabilities
+class SplineLaw(BasisLaw):
+    _basis: Spline
 
     @torch.no_grad()
     def sample(self, generator: torch.Generator | None = None) -> Tensor:
