@@ -175,7 +175,7 @@ def test_a_word_among_whole_numbers_gives_text_and_a_warning(saved):
         (bytes(range(256)), {}, "known format"),
         ('[\n {"a": 1}\n]', {}, "JSON"),
         (b"\xd0\xcf\x11\xe0", {}, "old or password"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cut short"),
         ("1," * MAX_COLUMNS + "1\n", {}, "limit is 10,000"),
         ("1 " * MAX_COLUMNS + "1\n", {}, "limit is 10,000"),
         ("1,2,3\n", {"columns": ["a", "b"]}, "3 columns, where 2"),
@@ -187,7 +187,8 @@ def test_a_word_among_whole_numbers_gives_text_and_a_warning(saved):
         (CLEAN, {"skip_rows": -1}, "skip_rows must"),
         (CLEAN, {"drop_lines": 2}, "drop_lines must"),
     ],
-    ids=lambda value: str(value)[:20],
+    # Names come from the messages alone: workers must agree on them, and file contents can hold a time.
+    ids=lambda value: value if isinstance(value, str) and value.isprintable() else "",
 )
 def test_refusals(saved, content, options, message):
     with pytest.raises(TableError, match=message):
