@@ -57,6 +57,16 @@ def test_early_stopping_and_plain_arguments(tmp_path):
     assert DensityModule.load_from_checkpoint(stopper.checkpoint_callback.best_model_path).arguments == module.arguments
 
 
+@pytest.mark.parametrize("components", [1, 2])
+def test_early_stopping_waits_while_the_curve_restarts(tmp_path, components):
+    module = DensityModule("em", components=components, max_steps=8)
+    stopper = trainer(tmp_path, enable_checkpointing=False, callbacks=[EarlyStopping("val_risk", 1, patience=1)])
+    stopper.fit(module, datamodule=DensityDataModule(X))
+    stages = [record.stage for record in fit_likelihood(X, components=components, max_steps=8).history]
+    assert stopper.global_step == (stages.count("search") + 1 if components == 1 else len(stages))
+    assert stages.count("search") > 6 and len(module.model.terms()) == components
+
+
 def test_a_density_inside_a_larger_module(tmp_path):
     class Encoded(pl.LightningModule):
         def __init__(self):

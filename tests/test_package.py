@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("atomic", "limits", "products", "tree", "bases", "network", "density", "models", "learn", "problems"),
+    *("atomic", "draws", "limits", "products", "tree", "bases", "network", "density", "models", "learn", "problems"),
     *("tabular", "plots", "lightning", "experiment", "commands", "cli", "__main__", "__init__"),
 ]
 JOB = """

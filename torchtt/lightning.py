@@ -136,13 +136,15 @@ class DensityModule(pl.LightningModule):
         record = self.learner.history[-1] if self.learner.done else self.learner.step()
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= self.learner.done
+        for stopper in self.trainer.early_stopping_callbacks if self.learner.restarts else ():
+            stopper.wait_count = -1  # it adds this step before it looks
         # Steps on all rows repeat the last held-out figure, so that callbacks which monitor it keep working.
         if record.validation_risk is not None:
             self._validation_risk = record.validation_risk
         held_out = record.train_risk if self._validation_risk is None else self._validation_risk
         metrics = {"train_risk": record.train_risk, "val_risk": held_out, "complexity": record.complexity}
         for name, value in (metrics | {"max_rank": max(record.rank_list)}).items():
-            shown = torch.tensor(value, dtype=torch.float64)
+            shown = torch.tensor(value, dtype=torch.float64, device=self.device)
             self.log(name, shown, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, reduce_fx="max")
         if self.trainer.is_global_zero:
             self._log_structure(record)

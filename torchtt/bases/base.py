@@ -96,7 +96,7 @@ class LineBasis(Basis):
         return (x >= low) & (x <= high)
 
     def __call__(self, x: Any) -> Tensor:
-        x = x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64)
+        x = x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64, device="cpu")
         values = self.values(x.double().reshape(-1)).T.reshape(*x.shape, self.size)
         return values.to(x.dtype) if x.is_floating_point() else values
 

@@ -59,7 +59,9 @@ class Categorical(LineBasis):
         return (x >= self._levels(x)).to(x.dtype)
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
-        return torch.empty(0, dtype=torch.float64), torch.arange(self.size, dtype=torch.float64)
+        return torch.empty(0, dtype=torch.float64, device="cpu"), torch.arange(
+            self.size, dtype=torch.float64, device="cpu"
+        )
 
     def moments(self) -> Moments:
         levels = self.quadrature_cells()[1]

@@ -23,7 +23,7 @@ class CellTable:
 
     def __init__(self, edges: Tensor, integrate: Callable[[Tensor, Tensor], Tensor], moments: Moments) -> None:
         self.edges, self.moments = edges, moments
-        nodes = -torch.linspace(0, torch.pi, _DEGREE + 1, dtype=edges.dtype).cos()
+        nodes = -torch.linspace(0, torch.pi, _DEGREE + 1, dtype=edges.dtype, device=edges.device).cos()
         starts = edges[:-1, None].expand(-1, len(nodes))
         ends = starts + edges.diff()[:, None] * (nodes + 1) / 2
         integrals = integrate(starts.flatten(), ends.flatten()).unflatten(1, starts.shape)

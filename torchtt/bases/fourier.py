@@ -42,4 +42,4 @@ class Fourier(IntervalBasis):
         return torch.cat([constant[None], waves * (2**0.5 * constant)])
 
     def edges(self) -> Tensor:
-        return self._spread(torch.linspace(0, 1, max(64, 6 * self.degree) + 1, dtype=torch.float64))
+        return self._spread(torch.linspace(0, 1, max(64, 6 * self.degree) + 1, dtype=torch.float64, device="cpu"))

@@ -41,4 +41,4 @@ class Hermite(ByDegree):
         turning_point = (2 * self.degree + 1) ** 0.5
         reach = turning_point + 8
         cells = max(64, math.ceil(2 * reach * turning_point))
-        return self.loc + self.scale * torch.linspace(-reach, reach, cells + 1, dtype=torch.float64)
+        return self.loc + self.scale * torch.linspace(-reach, reach, cells + 1, dtype=torch.float64, device="cpu")

@@ -9,6 +9,12 @@ from torch import Tensor
 _RESOLUTION = 1e-6
 
 
+def interval_around(value: float) -> tuple[float, float]:
+    """The range of a constant column: a unit wide, or more where rounding would swallow that."""
+    half_width = max(0.5, 1e-9 * abs(value))
+    return value - half_width, value + half_width
+
+
 def quantile_knots(column: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """Strictly increasing values of a column without NaN near the given levels, and their own levels.
 
@@ -23,7 +29,6 @@ def quantile_knots(column: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     least_gap = torch.maximum(_RESOLUTION * spread, 2.0**-48 * knots[1:].abs())
     knots = torch.cat([knots[:1], knots[1:][knots.diff() > least_gap]])
     if len(knots) == 1:
-        half_width = max(0.5, 1e-9 * abs(float(knots)))
-        return knots + knots.new_tensor([-half_width, half_width]), knots.new_tensor([0.25, 0.75])
+        return knots.new_tensor(interval_around(float(knots))), knots.new_tensor([0.25, 0.75])
     midranks = torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)
     return knots, midranks.double() / (2 * len(ordered))

@@ -56,7 +56,7 @@ class Law(ABC):
 
     def _invert(self, level: Tensor) -> Tensor:
         # Floats are ordered as their bit patterns, so 64 halvings hit any scale and any point mass exactly.
-        largest = int(torch.tensor(torch.finfo(torch.float64).max, dtype=torch.float64).view(torch.int64))
+        largest = int(torch.tensor(torch.finfo(torch.float64).max, dtype=torch.float64, device="cpu").view(torch.int64))
         high = torch.full_like(level, largest, dtype=torch.int64)
         low = -high
         for _ in range(64):

@@ -31,7 +31,7 @@ class Legendre(IntervalBasis, ByDegree):
 
     def edges(self) -> Tensor:
         # Polynomials oscillate fastest near the ends, so the cells crowd there.
-        angles = torch.linspace(0, torch.pi, max(64, 3 * self.degree) + 1, dtype=torch.float64)
+        angles = torch.linspace(0, torch.pi, max(64, 3 * self.degree) + 1, dtype=torch.float64, device="cpu")
         return self._spread((1 - angles.cos()) / 2)
 
 

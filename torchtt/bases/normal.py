@@ -39,7 +39,9 @@ def log_density_coefficients(means: Tensor, covariances: Tensor) -> Tensor:
     """The log-densities as coefficients of :func:`monomials`, so that one matrix product evaluates them."""
     k = means.shape[1]
     factor = torch.linalg.cholesky(covariances)
-    centring = torch.cat([-means[:, :, None], torch.eye(k).to(means).expand(len(means), k, k)], 2)
+    centring = torch.cat(
+        [-means[:, :, None], torch.eye(k, dtype=means.dtype, device=means.device).expand(len(means), k, k)], 2
+    )
     whitening = torch.linalg.solve_triangular(factor, centring, upper=False)
     i, j = torch.triu_indices(k + 1, k + 1, device=means.device)
     quadratic = (whitening.mT @ whitening)[:, i, j] * torch.where(i == j, -0.5, -1.0)
@@ -52,7 +54,7 @@ def restricted(means: Tensor, covariances: Tensor, kept: list[int]) -> tuple[Ten
     if len(kept) == k:
         return means, covariances
     # A product with a selection matrix is much faster than indexing such short axes.
-    selection = torch.eye(k).to(means)[:, kept]
+    selection = torch.eye(k, dtype=means.dtype, device=means.device)[:, kept]
     return means @ selection, (covariances @ selection).mT @ selection
 
 

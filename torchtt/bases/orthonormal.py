@@ -27,7 +27,7 @@ class OrthonormalBasis(LineBasis):
         """The edges of cells on which every function is a polynomial of degree 10, to rounding."""
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
-        return self.edges(), torch.empty(0, dtype=torch.float64)
+        return self.edges(), torch.empty(0, dtype=torch.float64, device="cpu")
 
     def _integrate(self, low: Tensor, high: Tensor) -> Tensor:
         points, weights = gauss_rule(low, high)

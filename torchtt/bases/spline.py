@@ -39,9 +39,11 @@ class Spline(LineBasis):
 
     def __post_init__(self) -> None:
         low, high = interval(self.low, self.high)
-        inner = torch.as_tensor(self.knots, dtype=torch.float64)
+        inner = torch.as_tensor(self.knots, dtype=torch.float64, device="cpu")
         if inner.ndim == 0:
-            inner = torch.linspace(low, high, whole_number("knots", self.knots, 0) + 2, dtype=torch.float64)[1:-1]
+            inner = torch.linspace(
+                low, high, whole_number("knots", self.knots, 0) + 2, dtype=torch.float64, device="cpu"
+            )[1:-1]
         atoms = tuple(sorted({float(atom) for atom in self.atoms}))
         settle(self, low=low, high=high, knots=tuple(inner.tolist()), atoms=atoms)
         if not (self._breaks(inner).diff() > 0).all() or not all(map(math.isfinite, atoms)):
@@ -50,11 +52,11 @@ class Spline(LineBasis):
     @classmethod
     def from_data(cls, column: Any, intervals: int = 16, atoms: Sequence[float] = ()) -> Spline:
         """A basis with knots at the column's quantiles, and a few more towards each end. NaNs are ignored."""
-        column = torch.as_tensor(column, dtype=torch.float64).flatten()
+        column = torch.as_tensor(column, dtype=torch.float64, device="cpu").flatten()
         column = column[column.isfinite() & ~torch.isin(column, column.new_tensor(atoms))]
-        ends = 3.0 ** -torch.arange(1, 6, dtype=torch.float64) / whole_number("intervals", intervals, 1)
+        ends = 3.0 ** -torch.arange(1, 6, dtype=torch.float64, device="cpu") / whole_number("intervals", intervals, 1)
         ends = ends[ends * len(column) >= _FEWEST_ROWS_IN_AN_INTERVAL]
-        levels = torch.cat([torch.linspace(0, 1, intervals + 1, dtype=torch.float64), ends, 1 - ends])
+        levels = torch.cat([torch.linspace(0, 1, intervals + 1, dtype=torch.float64, device="cpu"), ends, 1 - ends])
         low, *inner, high = quantile_knots(column, levels)[0].tolist()
         return cls(low, high, inner, atoms)
 
@@ -69,20 +71,20 @@ class Spline(LineBasis):
     def _breaks(self, like: Tensor, repeats: int = 1) -> Tensor:
         return like.new_tensor([*[self.low] * repeats, *self.knots, *[self.high] * repeats])  # type: ignore[misc]
 
-    def _pieces(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The numbers, values and partial integrals of the three B-splines that reach each x: (3, n) each."""
+    def _pieces(self, x: Tensor, integrated: bool) -> tuple[Tensor, Tensor]:
+        """The numbers of the three B-splines that reach each x, and their values or partial integrals: (3, n)."""
         padded = self._breaks(x, 3)
         x = x.clamp(self.low, self.high)
         cell = torch.searchsorted(padded[3:-3], x.contiguous(), right=True)
-        offsets = torch.arange(6, device=x.device)[:, None]
-        first, a, b, c, e, last = padded[cell + offsets]
+        places = cell + torch.arange(6, device=x.device)[:, None]
+        first, a, b, c, e, last = padded[places]
         falling = (c - x) / (c - a) * ((c - x) / (c - b))
         rising = (x - b) / (e - b) * ((x - b) / (c - b))
         spans = torch.stack([c - first, e - a, last - b])
+        if not integrated:
+            return places[1:4], 3 * torch.stack([falling, (1 - falling - rising).clamp_min(0), rising]) / spans
         left, right = (c - x) * falling, (x - b) * rising
-        integrals = torch.stack([spans[0] - left, (x - a) + (x - b) + (x - c) + left - right, right])
-        values = torch.stack([falling, (1 - falling - rising).clamp_min(0), rising])
-        return cell + offsets[1:4], 3 * values / spans, integrals / spans
+        return places[1:4], torch.stack([spans[0] - left, (x - a) + (x - b) + (x - c) + left - right, right]) / spans
 
     def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the tail's mass beyond x, and the log of its width."""
@@ -92,7 +94,7 @@ class Spline(LineBasis):
         return _TAIL_POWER * (width.log() - (distance + width).log()), width.log()
 
     def _scaled_values(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        numbers, pieces, _ = self._pieces(x)
+        numbers, pieces = self._pieces(x, integrated=False)
         at_atom = x == x.new_tensor(self.atoms)[:, None]
         smooth = ~at_atom.any(0)
         left, right = (x < self.low) & smooth, (x > self.high) & smooth
@@ -112,7 +114,7 @@ class Spline(LineBasis):
         return scaled(torch.where(missing, 1, values), log_scale, dtype)
 
     def partial_integrals(self, x: Tensor) -> Tensor:
-        numbers, _, pieces = self._pieces(x)
+        numbers, pieces = self._pieces(x, integrated=True)
         passed = (torch.arange(self._smooth, device=x.device)[:, None] < numbers[0]).to(x.dtype)
         beyond = self._tails(x.nan_to_num())[0].exp()
         left, right = torch.where(x < self.low, beyond, 1), torch.where(x > self.high, 1 - beyond, 0)
@@ -120,7 +122,7 @@ class Spline(LineBasis):
         return torch.cat([left[None], middle, right[None], x >= x.new_tensor(self.atoms)[:, None]])
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
-        growth = 2.0 ** torch.arange(1, 24, dtype=torch.float64) - 1
+        growth = 2.0 ** torch.arange(1, 24, dtype=torch.float64, device="cpu") - 1
         breaks = self._breaks(growth)
         left, right = self.low - breaks.diff()[0] * growth.flip(0), self.high + breaks.diff()[-1] * growth
         return torch.cat([left, breaks, right]), growth.new_tensor(self.atoms)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -15,15 +16,15 @@ class Warp:
 
     def __init__(self, knots: Sequence[float], scores: Sequence[float]) -> None:
         self.knots, self.scores = list(knots), list(scores)
-        table = torch.tensor([self.knots, self.scores], dtype=torch.float64)
+        table = torch.tensor([self.knots, self.scores], dtype=torch.float64, device="cpu")
         if len(self.knots) < 2 or not (table.isfinite().all() and (table.diff() > 0).all()):
             raise ValueError("a Warp needs at least two finite knots and scores, both strictly increasing")
 
     @classmethod
     def from_data(cls, column: Tensor) -> Warp:
         column = column[~column.isnan()]
-        reach = -float(torch.special.ndtri(torch.tensor(min(0.1, 8 / len(column)))))
-        scores = torch.linspace(-reach, reach, max(3, round(len(column) ** (1 / 3))), dtype=torch.float64)
+        reach = -NormalDist().inv_cdf(min(0.1, 8 / len(column)))
+        scores = torch.linspace(-reach, reach, max(3, round(len(column) ** (1 / 3))), dtype=torch.float64, device="cpu")
         knots, levels = quantile_knots(column, torch.special.ndtr(scores))
         return cls(knots.tolist(), torch.special.ndtri(levels).tolist())
 

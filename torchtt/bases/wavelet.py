@@ -54,7 +54,7 @@ class Wavelet(IntervalBasis):
         return torch.cat(blocks)
 
     def edges(self) -> Tensor:
-        return self._spread(torch.linspace(0, 1, max(64, 1 << self.levels) + 1, dtype=torch.float64))
+        return self._spread(torch.linspace(0, 1, max(64, 1 << self.levels) + 1, dtype=torch.float64, device="cpu"))
 
 
 def _on_halves(unit: Tensor, factor: Tensor, cells: int, degree: int) -> tuple[Tensor, Tensor]:
@@ -67,7 +67,7 @@ def _on_halves(unit: Tensor, factor: Tensor, cells: int, degree: int) -> tuple[T
 @cache
 def _mothers(degree: int) -> list[list[float]]:
     """The mother wavelets' coefficients on two halves: Gram-Schmidt on the next polynomials' projections."""
-    edges = torch.tensor([0, 0.5, 1], dtype=torch.float64)
+    edges = torch.tensor([0, 0.5, 1], dtype=torch.float64, device="cpu")
     points, weights = (part.flatten() for part in gauss_rule(edges[:-1], edges[1:], 2 * degree + 2))
     halves = _on_halves(points, torch.ones_like(points), 1, degree)[1]
     q, r = torch.linalg.qr(halves @ polynomials(points, weights, 2 * degree + 1).T)

@@ -11,6 +11,7 @@ from torchtt.density.distribution import DensityDistribution
 from torchtt.density.evaluator import TreeEvaluator
 from torchtt.density.inputs import as_points
 from torchtt.density.tree_density import TreeDensity
+from torchtt.draws import normals
 
 
 class ConditionalDensity(nn.Module):
@@ -36,7 +37,7 @@ class ConditionalDensity(nn.Module):
             )
         self.density = density
         logits = sum(sum(shape) for shape in density.network.shapes[: density.d])
-        noise = torch.randn(logits, context_features, generator=torch.Generator().manual_seed(seed))
+        noise = normals((logits, context_features), torch.Generator().manual_seed(seed))
         self.weight = nn.Parameter((noise * context_features**-0.5 / 2).to(density.device, density.dtype))
 
     def forward(self, context: Tensor, validate_args: bool | None = None) -> DensityDistribution:
@@ -66,7 +67,9 @@ class _GatedEvaluator(TreeEvaluator):
         features = self.bases[leaf].features(own[:1], own.dtype)
         core = self.cores[leaf].double()
         values = (
-            features.values if isinstance(features, DenseFeatures) else features.project(torch.eye(len(core)).to(core))
+            features.values
+            if isinstance(features, DenseFeatures)
+            else features.project(core.new_ones(len(core)).diag())
         )
         message = states * (core.T @ (functions * values))
         peak = message.detach().amax(0).clamp_min(torch.finfo(own.dtype).tiny)
@@ -78,4 +81,4 @@ class _GatedEvaluator(TreeEvaluator):
 
     def leaf_law(self, leaf: int, own: Tensor, downward: Tensor, position: int) -> Law:
         coefficients = self.coefficients(leaf, own, downward)
-        return self.bases[leaf].law(torch.eye(len(coefficients)).to(own), coefficients, own[:1], 0)
+        return self.bases[leaf].law(own.new_ones(len(coefficients)).diag(), coefficients, own[:1], 0)

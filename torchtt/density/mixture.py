@@ -24,7 +24,7 @@ class Mixture(Density):
         super().__init__()
         if not components or len({tuple(basis.discrete for basis in part.bases) for part in components}) != 1:
             raise ValueError("a mixture needs at least one component, all with the same number and kinds of variables")
-        weights = torch.ones(len(components)) if weights is None else as_numbers(weights, "weights").detach()
+        weights = as_numbers([1] * len(components) if weights is None else weights, "weights").detach()
         if weights.shape != (len(components),) or not (weights.isfinite() & (weights >= 0)).all() or not weights.any():
             raise ValueError(f"weights must be {len(components)} finite numbers, none negative and not all 0")
         terms = [

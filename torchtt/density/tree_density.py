@@ -15,6 +15,7 @@ from torchtt.density.evaluator import TreeEvaluator, logarithm
 from torchtt.density.layout import induced, leaf_columns, leaf_tree, variable_tree
 from torchtt.density.lookup import Lookup
 from torchtt.density.restrict import remove_leaves
+from torchtt.draws import normals
 from torchtt.limits import require_memory
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks, as_tree
@@ -59,14 +60,14 @@ class TreeDensity(Density):
         seed: int = 0,
         dtype: torch.dtype | None = None,
     ) -> TreeDensity:
-        """A fresh non-negative model, ready for any optimiser; by default on a balanced tree in torch's dtype."""
+        """A fresh non-negative model, ready for any optimiser. The defaults are a balanced tree and torch's dtype."""
         columns = leaf_columns(bases)
         tree = DimensionTree.balanced(len(bases)) if tree is None else as_tree(tree, len(bases))
         network_tree, sizes = leaf_tree(tree, columns), [bases[variables[0]].size for variables in columns]
         shapes = nonnegative_shapes(network_tree, sizes, ranks, factorised)
         cores = random_cores(network_tree, shapes, torch.Generator().manual_seed(seed))
         return cls(TreeTensor(network_tree, cores, nonnegative=True), bases, tree).to(
-            dtype or torch.get_default_dtype()
+            torch.get_default_device(), dtype or torch.get_default_dtype()
         )
 
     def evaluator(self) -> TreeEvaluator:
@@ -182,9 +183,9 @@ def random_cores(
     """
     cores = []
     for node, shape in enumerate(shapes):
-        core = torch.randn(shape, generator=generator, dtype=torch.float64).flatten(0, -2).softmax(0).view(shape)
+        core = normals(shape, generator).flatten(0, -2).softmax(0).view(shape)
         if node >= tree.d:
-            states = torch.arange(max(shape))
+            states = torch.arange(max(shape), device=core.device)
             matched = torch.zeros_like(core).index_put_(tuple(states % size for size in shape), core.new_ones(()))
             core = core.lerp(matched / matched.flatten(0, -2).sum(0), stickiness)
         cores.append(core)

@@ -97,7 +97,7 @@ class Data:
             held = torch.binomial(counts, torch.full_like(counts, share), generator).to(self.device)
         else:
             # Steps of the golden ratio spread the held-out rows evenly through a file that is sorted.
-            start = float(torch.rand((), generator=generator)) + turn * share
+            start = float(torch.rand((), generator=generator, device="cpu")) + turn * share
             numbers = self._first_row + torch.arange(len(self._weights), dtype=torch.float64, device=self.device)
             held = self._weights * ((numbers * _GOLDEN + start) % 1 < share)
         training, held_out = (self._rows(self._x[:, part > 0], part[part > 0]) for part in (self._weights - held, held))

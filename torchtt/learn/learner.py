@@ -151,6 +151,11 @@ class Learner(ABC):
         return self.state["stage"] == "done"
 
     @property
+    def restarts(self) -> bool:
+        """Whether a step may start a new network, so that a risk which does not fall is no reason to stop."""
+        return False
+
+    @property
     def steps(self) -> int:
         return len(self.state["history"])
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchtt.draws import uniforms
 from torchtt.learn.source import Source
 from torchtt.limits import TooLargeError
 
@@ -66,12 +67,12 @@ def survey(source: Source, memory: int, row_bytes: Callable[[int], int], seed: i
             raise TooLargeError(f"this fit needs memory={needed} bytes or more, but the budget is {memory}")
         if len(weights):
             summary += Summary.of(x, weights, source.integer_typed)
-        keys = torch.rand(len(weights), generator=generator, dtype=torch.float64).to(x.device)
+        keys = uniforms(weights.shape, generator).to(x.device)
         kept.append([part if bar == 1 else part[..., keys < bar] for part in (x, weights, keys)])
         if sum(len(part[1]) for part in kept) > 1.5 * capacity:
             kept = [_lowest_keys(kept, capacity)]
             bar = float(kept[0][2].max())
-    x, weights, _ = _lowest_keys(kept, capacity) if kept else torch.empty(3, 0, dtype=torch.float64)
+    x, weights, _ = _lowest_keys(kept, capacity) if kept else torch.empty(3, 0, dtype=torch.float64, device="cpu")
     return summary, x, weights
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtt.draws import normals
 from torchtt.limits import require_memory
 from torchtt.network import algebra, restructure
 from torchtt.network.canonical import Canonical, keep_within
@@ -47,7 +48,7 @@ class TreeTensor(nn.Module):
         shapes = tree.shapes(tree.admissible_ranks(ranks, sizes), sizes)
         require_memory(sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the arity")
         generator = torch.Generator().manual_seed(seed)
-        return cls(tree, [torch.randn(shape, generator=generator, dtype=torch.float64) for shape in shapes])
+        return cls(tree, [normals(shape, generator).to(torch.get_default_device()) for shape in shapes])
 
     @classmethod
     def from_dense(cls, table: Tensor, tree: Any = None, tol: float = 1e-12) -> TreeTensor:

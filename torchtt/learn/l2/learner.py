@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchtt.bases import Legendre, LineBasis
+from torchtt.bases.knots import interval_around
 from torchtt.density import TreeDensity
+from torchtt.draws import permutation
 from torchtt.learn.dependence import Binning, chow_liu_tree, mutual_information
 from torchtt.learn.l2 import forms, paper, stream
 from torchtt.learn.l2.forms import Network
@@ -79,8 +81,7 @@ class L2Learner(Learner):
         """Beyond each extreme value lies a margin as wide as its neighbours' spacing suggests."""
         low, high = self.data.low[variable], self.data.high[variable]
         if high - low <= 1e-13 * abs(high):
-            half_width = max(0.5, 1e-9 * abs(high))
-            return Legendre(low - half_width, high + half_width, 0)
+            return Legendre(*interval_around(high), 0)
         ordered = self.data.common_sample[variable].sort().values.tolist()
         step = min(3, len(ordered) - 1)
         return Legendre(low - (ordered[step] - ordered[0]) / 2, high + (ordered[-1] - ordered[-1 - step]) / 2)
@@ -115,7 +116,7 @@ class L2Learner(Learner):
         risks = stages[state["stage"]](state)
         if not math.isfinite(risks[0]):
             raise ValueError("the L2 contrast overflows on so many dependent variables; use fit_likelihood")
-        unit = float(torch.tensor(-2 * sum(map(math.log, state["scales"])), dtype=torch.float64).exp())
+        unit = float(torch.tensor(-2 * sum(map(math.log, state["scales"])), dtype=torch.float64, device="cpu").exp())
         return risks[0] * unit, None if risks[1] is None else risks[1] * unit
 
     def _start(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -126,7 +127,7 @@ class L2Learner(Learner):
         leaves = self._leaves(state, "training" if self.adapts else "all")
         tree = self.fixed_tree
         if tree is None and self.options.strategy == "paper":
-            tree = DimensionTree.linear(torch.randperm(d, generator=self._generator("tree")).tolist())
+            tree = DimensionTree.linear(permutation(d, self._generator("tree")).tolist())
         tree = tree or chow_liu_tree(self._enricher.strength, binary=True)
         cores = [marginal * scale for marginal, scale in zip(marginals, state["scales"], strict=True)]
         cores += [cores[0].new_ones([1] * (len(tree.children[node]) + 1)) for node in tree.inner]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtt.draws import normals
 from torchtt.learn.l2 import forms
 from torchtt.learn.l2.forms import Network
 from torchtt.learn.l2.leaves import Leaves
@@ -89,7 +90,7 @@ def random_correction(
     """A start for the correction: random cores on the functions that g uses, since others would seek out spikes."""
     sizes = [len(core) for core in fixed[: tree.d]]
     shapes = tree.shapes(tree.admissible_ranks(rank, sizes), sizes)
-    cores = [torch.randn(shape, generator=generator, dtype=torch.float64).to(fixed[0]) for shape in shapes]
+    cores = [normals(shape, generator).to(fixed[0]) for shape in shapes]
     for leaf in range(tree.d):
         cores[leaf] *= fixed[leaf].any(1, keepdim=True)
     return cores

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt.draws import normals
 from torchtt.learn.dependence import Binning, strongest_outside
 from torchtt.learn.l2.sweep import Sweeper, padded
 from torchtt.network.canonical import BASIS, ChooseRank, keep_within
@@ -59,7 +60,7 @@ class Enricher:
 def _extended(frame: Tensor, sketch: Tensor, spare: int, generator: torch.Generator) -> Tensor:
     """An orthonormal frame with the sketch's leading new directions added, and random ones where it has too few."""
     active = min(len(frame), max(len(sketch), frame.shape[1] + spare))
-    noise = torch.randn(active, spare, generator=generator, dtype=torch.float64).to(frame)
+    noise = normals((active, spare), generator).to(frame)
     sketch = sketch / sketch.norm().clamp_min(torch.finfo(frame.dtype).tiny)
     candidates, known = torch.cat([padded(sketch, active), 1e-3 * noise], 1), frame[:active]
     for _ in range(2):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +12,7 @@ from torch import Tensor
 from torchtt.bases import GaussianBlock, normal
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.gaussian import faint_exp
+from torchtt.bases.warp import Warp
 
 # Each covariance starts from this many rows' worth of the pooled one.
 _POOLED_ROWS = 0.01
@@ -52,10 +55,8 @@ class BlockRows:
         size, k = laws[0].shape
         total = laws[0].new_zeros(size, k + 1, k + 1)
         for seen, rows, monomials in self.groups:
-            i, j = torch.triu_indices(len(seen) + 1, len(seen) + 1, device=total.device)
-            observed = total.new_empty(size, len(seen) + 1, len(seen) + 1)
             shares = responsibilities.T if isinstance(rows, slice) else responsibilities.T.index_select(0, rows)
-            observed[:, i, j] = observed[:, j, i] = (monomials @ shares).T.double()
+            observed = moment_matrices(monomials, shares)
             if len(seen) == k:
                 total += observed
                 continue
@@ -67,10 +68,20 @@ class BlockRows:
         return total
 
 
-def variance_floor(block: GaussianBlock, sample: Tensor) -> Tensor:
+def moment_matrices(monomials: Tensor, responsibilities: Tensor) -> Tensor:
+    """Each law's sums of (1, z)(1, z)ᵀ, from responsibilities (n, N): shape (N, k + 1, k + 1)."""
+    side = math.isqrt(2 * len(monomials))
+    i, j = torch.triu_indices(side, side, device=monomials.device)
+    sums = (monomials @ responsibilities).T.double()
+    matrices = sums.new_empty(len(sums), side, side)
+    matrices[:, i, j] = matrices[:, j, i] = sums
+    return matrices
+
+
+def variance_floor(warps: Sequence[Warp], sample: Tensor) -> Tensor:
     """For each variable, about the gap between its neighbouring values, so that no law can sit on one of them."""
     floors = []
-    for warp, column in zip(block.warps, sample, strict=True):
+    for warp, column in zip(warps, sample, strict=True):
         gaps = warp.forward(column[~column.isnan()].unique())[0].diff()
         floors.append(float(gaps.median()) ** 2 / 4 if len(gaps) else 1.0)
     return sample.new_tensor(floors).clamp_min(_LEAST_VARIANCE)

@@ -12,11 +12,12 @@ from torchtt.bases import GaussianBlock
 from torchtt.bases.features import Features
 from torchtt.density import Density, Mixture, TreeDensity
 from torchtt.learn.likelihood.blocks import BlockRows, Laws, fitted_laws, variance_floor
-from torchtt.learn.rows import node_sums
+from torchtt.learn.rows import Rows, node_sums
 from torchtt.network import TreeTensor
 from torchtt.network.contraction import Contraction
 
 _NOTCH = 1.5
+_NUMBERS_A_BATCH = 2**26
 
 Prepared = list[Features | BlockRows]
 """What each leaf needs of a batch that does not change with the parameters."""
@@ -39,7 +40,7 @@ class NetworkEM:
             by_shape.setdefault((shape[:-1].numel(), shape[-1]), []).append(node)
         self.stacked = list(by_shape.values())
         self.blocks = {leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)}
-        self.floors = [variance_floor(block, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()]
+        self.floors = [variance_floor(block.warps, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()]
 
     def parameters(self) -> Parameters:
         cores = [core.flatten(0, -2).to(self.dtype) for core in self.model.network.cores()]
@@ -124,8 +125,10 @@ class EM:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
         self.parameters = [part.parameters() for part in self.parts]
         self.shares = torch.stack([share for share, _ in model.terms()])
-        self.width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
-        """About how many numbers a row needs during an expectation."""
+        width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
+        self.most_rows = _NUMBERS_A_BATCH / width
+        """About how many rows one expectation has room for."""
+        self._blank = model.blank()
 
     def prepare(self, x: Tensor) -> list[Prepared]:
         return [part.prepare(x) for part in self.parts]
@@ -140,6 +143,24 @@ class EM:
         posterior = joint.softmax(0) * weights
         statistics = [found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)]
         return [*statistics, posterior.sum(1), joint.logsumexp(0) @ weights]
+
+    def terms(
+        self, rows: Rows, cache: dict[int, list[Prepared]] | None = None, power: float = 1.0
+    ) -> Iterator[list[Tensor]]:
+        """For each run of the rows, :meth:`expect` and then the total weight. ``cache`` keeps the prepared runs."""
+        pieces = max(1, round(len(rows) / max(16, min(4096, int(self.most_rows)))))
+        runs = zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)
+        for index, (x, weights) in enumerate(runs):
+            # A process without rows still owes the others a sum of zeros.
+            x, weights = (x, weights) if len(weights) else (self._blank, weights.new_zeros(1))
+            prepared = (cache or {}).get(index) or self.prepare(x)
+            if cache is not None:
+                cache[index] = prepared
+            yield [*self.expect(prepared, weights, power), weights.sum()]
+
+    def own_statistics(self) -> list[Tensor]:
+        """Those that the model itself expects, which are those of a row with nothing observed."""
+        return self.expect(self.prepare(self._blank), self._blank.new_ones(1))[:-1]
 
     def _by_part(self, values: Sequence[Any]) -> Iterator[tuple[NetworkEM, Sequence[Any]]]:
         start = 0

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from torchtt.bases import Basis, Spline
+from torchtt.bases.warp import Warp
 from torchtt.density import Density, Mixture
 from torchtt.density.layout import leaf_columns
 from torchtt.density.storage import describe, rebuild
@@ -22,8 +23,9 @@ from torchtt.density.tree_density import nonnegative_shapes
 from torchtt.learn.dependence import Binning, mutual_information
 from torchtt.learn.learner import Learner
 from torchtt.learn.likelihood import structure
-from torchtt.learn.likelihood.methods import Gradient, Method, OnlineEM, mean_log_likelihood
+from torchtt.learn.likelihood.methods import Gradient, Method, OnlineEM, full_pass, mean_log_likelihood
 from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.likelihood.warping import fitted_warps
 from torchtt.limits import require_memory
 from torchtt.tree import DimensionTree, Ranks
 
@@ -69,18 +71,21 @@ class LikelihoodLearner(Learner):
             raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
         if ranks is not None:
-            shaped, sizes = (
-                self.fixed_tree or DimensionTree.balanced(self.data.d),
-                [basis.size if basis else 32 for basis in self.bases],
-            )
+            shaped = self.fixed_tree or DimensionTree.balanced(self.data.d)
+            sizes = [basis.size if basis else 32 for basis in self.bases]
             size = sum(map(math.prod, nonnegative_shapes(shaped, sizes, ranks, self.options.factorised)))
             require_memory(
                 size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8
             )
         self._cached: tuple[Any, Method] | None = None
+        self._fitted_warps: dict[int, list[list[Warp]]] = {}
 
     def _row_bytes(self, d: int) -> int:
         return 200 * d + 64
+
+    @property
+    def restarts(self) -> bool:
+        return self.state["stage"] == "search" or (self.options.components > 1 and self.options.start is None)
 
     def _splines(self, size: int) -> list[Basis]:
         intervals = max(2, 3 * size // 4)
@@ -101,6 +106,15 @@ class LikelihoodLearner(Learner):
             return []
         return structure.block_groups(self.data.common_sample, self.free, self._strength)
 
+    def _warps(self, component: int) -> list[list[Warp]]:
+        """Each group's. Every component fits its own, which makes the components differ more."""
+        if component not in self._fitted_warps:
+            generator, sample = self._generator("warps", component), self.data.common_sample
+            own = [fitted_warps(sample[group], generator) for group in self._groups]
+            # Hundreds of steps would magnify any difference in rounding between machines.
+            self._fitted_warps[component] = self.group.gather(own)[0]
+        return self._fitted_warps[component]
+
     @cached_property
     def _sizes(self) -> list[int]:
         """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
@@ -117,16 +131,12 @@ class LikelihoodLearner(Learner):
     def _new_run(self, component: int, size: int, blocks: bool) -> Run:
         model, options = self.options.start, self.options
         if model is None:
-            generator, sample, count = (
-                self._generator(component, size, blocks),
-                self.data.common_sample,
-                self.data.sample.count,
-            )
-            bases = self._splines(size)
-            for group in self._groups if blocks else []:
+            generator, sample = self._generator(component, size, blocks), self.data.common_sample
+            bases, count = self._splines(size), self.data.sample.count
+            for group, warps in zip(self._groups, self._warps(component), strict=True) if blocks else []:
                 most = count / 30 if len(group) == self.data.d else min(count / 30, _MOST_LAWS_BESIDE_OTHERS)
                 laws = max(1, min(size**2 // 4, int(most)))
-                block = structure.seeded_block(sample[group], laws, generator)
+                block = structure.seeded_block(sample[group], warps, laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
             tree = self.fixed_tree or structure.dependence_tree(
                 self._strength, leaf_columns(bases), not options.factorised, count, generator if component else None
@@ -144,9 +154,10 @@ class LikelihoodLearner(Learner):
             rows = self.data.sample.count
             share = min(0.1 if rows > 1000 else 0.2, 20_000 / rows)
             training, held_out = (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
-            kind = OnlineEM if self.options.method == "em" else Gradient
             generator = self._generator("batches", run["component"], self.group.rank)
-            self._cached = (key, kind(rebuild(run["template"]), training, held_out, self.data, self.options, generator))
+            given = (rebuild(run["template"]), training, held_out, self.options, generator)
+            em = self.options.method == "em"
+            self._cached = (key, OnlineEM(*given, self.data.common_sample) if em else Gradient(*given))
         return self._cached[1]
 
     def _advance(self, state: dict[str, Any]) -> tuple[float, float | None]:
@@ -158,7 +169,7 @@ class LikelihoodLearner(Learner):
         run = dict(state["run"])
         method = self._method(run)
         generator = self._generator("step", self.steps)
-        run["progress"], training, held_out = method.step(
+        run["progress"], model, training, held_out = method.step(
             run["progress"] or method.begin(), 0.4 ** run["cuts"], generator
         )
         score = training if held_out is None else held_out
@@ -167,7 +178,7 @@ class LikelihoodLearner(Learner):
         worthwhile = _GAIN_A_VARIABLE * self.data.d + _GAIN_A_CONTINUOUS_VARIABLE * len(self.free)
         run["stale"] = 0 if score > run["score"] + worthwhile else run["stale"] + 1
         if score > run["score"] or run["all_rows"]:
-            run |= {"score": score, "best": run["progress"], "model": describe(method.model(run["progress"]))}
+            run |= {"score": score, "best": run["progress"], "model": describe(model)}
         run["steps"] += 1
         state["run"], state["last"] = run, _summary(method.template)
         if state["stage"] == "search":
@@ -216,11 +227,8 @@ class LikelihoodLearner(Learner):
 
     def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
         """One exact EM update from all rows, whichever the method."""
-        self._cached, rows = None, self.data.sample
-        method = OnlineEM(
-            self._best().double(), rows.select(slice(1)), None, self.data, self.options, self._generator()
-        )
-        model, log_likelihood = method.full_pass(self.data)
+        self._cached = None
+        model, log_likelihood = full_pass(self._best().double(), self.data, self.options)
         state |= {"finished": [describe(model)], "passes": state["passes"] + 1, "last": _summary(model)}
         state["stage"] = "done" if state["passes"] >= self.options.passes else "stream"
         return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)

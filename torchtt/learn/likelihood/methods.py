@@ -5,15 +5,15 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtt.density import Density
 from torchtt.density.storage import describe, rebuild
+from torchtt.draws import permutation
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.em import EM, Prepared
 from torchtt.learn.likelihood.options import LikelihoodOptions
@@ -23,8 +23,15 @@ Progress = dict[str, Any]
 """What a method carries from step to step, as plain values and tensors."""
 
 FEWEST_BATCHES, MOST_BATCHES = 8, 32
-_NUMBERS_A_BATCH = 2**26
 _TEMPERING = 0.72
+
+
+class Step(NamedTuple):
+    progress: Progress
+    model: Density
+    training: float
+    """The mean log-likelihood of the training rows; ``held_out`` is that of the others."""
+    held_out: float | None
 
 
 class Method(ABC):
@@ -33,7 +40,6 @@ class Method(ABC):
         model: Density,
         training: Rows,
         held_out: Rows | None,
-        data: Data,
         options: LikelihoodOptions,
         generator: torch.Generator,
     ) -> None:
@@ -42,7 +48,7 @@ class Method(ABC):
         total, squares = training.group.sum([training.weights.sum(), training.weights.square().sum()])
         rows = float(total**2 / squares)
         count = max(1, round(rows / (options.batch_size or self._batch_size(rows))))
-        order = torch.randperm(len(training), generator=generator).to(training.x.device)
+        order = permutation(len(training), generator).to(training.x.device)
         self.batches = [training.select(part) for part in order.tensor_split(count)]
 
     @abstractmethod
@@ -52,17 +58,12 @@ class Method(ABC):
     def begin(self) -> Progress: ...
 
     @abstractmethod
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
-        """New progress, and the mean log-likelihood of training and held-out rows. ``rate`` scales the step size."""
-
-    @abstractmethod
-    def model(self, progress: Progress) -> Density: ...
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
+        """``rate`` scales the step size."""
 
     def _schedule(self, generator: torch.Generator) -> list[int]:
         rounds = math.ceil(FEWEST_BATCHES / len(self.batches))
-        return torch.cat([torch.randperm(len(self.batches), generator=generator) for _ in range(rounds)]).tolist()[
-            :MOST_BATCHES
-        ]
+        return torch.cat([permutation(len(self.batches), generator) for _ in range(rounds)])[:MOST_BATCHES].tolist()
 
 
 class OnlineEM(Method):
@@ -76,50 +77,33 @@ class OnlineEM(Method):
         model: Density,
         training: Rows,
         held_out: Rows | None,
-        data: Data,
         options: LikelihoodOptions,
         generator: torch.Generator,
+        sample: Tensor,
     ) -> None:
-        self.em = EM(model, data.common_sample, torch.float64 if options.full_batch else torch.float32)
+        self.em = _em(model, sample, options)
         self.has_blocks = any(part.blocks for part in self.em.parts)
-        super().__init__(model, training, held_out, data, options, generator)
-        self._run = max(16, min(4096, _NUMBERS_A_BATCH // self.em.width))
+        super().__init__(model, training, held_out, options, generator)
         functions = sum(min(basis.size, 100) for _, part in model.terms() for basis in part.leaf_bases)
         self._caches = 8 * functions * len(training) <= options.memory
-        self._prepared: dict[tuple[Any, int], list[Prepared]] = {}
+        self._prepared: dict[Any, dict[int, list[Prepared]]] = {}
 
     def _batch_size(self, rows: float) -> float:
         if self.options.full_batch:
             return rows
         largest = 4096 if self.has_blocks else min(2048, max(1024, rows / MOST_BATCHES))
-        return max(64, min(largest, rows / 4, _NUMBERS_A_BATCH / self.em.width))
-
-    def _terms(self, rows: Rows, key: Any = None, power: float = 1.0) -> Iterator[list[Tensor]]:
-        pieces = max(1, round(len(rows) / self._run))
-        for index, (x, weights) in enumerate(
-            zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)
-        ):
-            # A process without rows still owes the others a sum of zeros.
-            x, weights = (x, weights) if len(weights) else (self.template.blank(), weights.new_zeros(1))
-            prepared = self._prepared.get((key, index)) or self.em.prepare(x)
-            if self._caches and key is not None:
-                self._prepared[key, index] = prepared
-            yield [*self.em.expect(prepared, weights, power), weights.sum()]
+        return max(64, min(largest, rows / 4, self.em.most_rows))
 
     def _expect(self, rows: Rows, key: Any, power: float = 1.0) -> tuple[list[Tensor], float]:
-        *statistics, log_likelihood, total = rows.group.sum(add_up(self._terms(rows, key, power)))
+        cache = self._prepared.setdefault(key, {}) if self._caches else None
+        *statistics, log_likelihood, total = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
         return [part / float(total) for part in statistics], float(log_likelihood / total)
 
     def begin(self) -> Progress:
-        # A row with nothing observed has the model's own expected counts.
-        *statistics, _ = self.em.expect(self.em.prepare(self.template.blank()), self.training.weights.new_ones(1))
-        return {
-            "running": statistics,
-            "average": statistics,
-            "smoothing": [self.options.smoothing or 1.0] * len(statistics),
-        }
+        statistics = self.em.own_statistics()
+        return {"running": statistics, "smoothing": _first_smoothing(self.options, statistics)}
 
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
         running, smoothing, count = progress["running"], progress["smoothing"], self.training.count
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
         size = 1.0 if len(self.batches) == 1 else rate * (0.7 if self.has_blocks else 0.9)
@@ -135,23 +119,28 @@ class OnlineEM(Method):
         self.em.maximise(average, count, smoothing)
         if power != 1:
             training = self._expect(self.batches[0], 0)[1]
-        result = {"running": running, "average": average, "smoothing": smoothing, "used": smoothing}
-        if self.held_out is None:
-            return result, training, None
-        statistics, held_out = self._expect(self.held_out, "held out")
-        if self.options.smoothing is None:
-            result["smoothing"] = self.em.retuned(average, statistics, count, smoothing)
-        return result, training, held_out
+        held_out = None
+        if self.held_out is not None:
+            statistics, held_out = self._expect(self.held_out, "held out")
+            if self.options.smoothing is None:
+                smoothing = self.em.retuned(average, statistics, count, smoothing)
+        return Step({"running": running, "smoothing": smoothing}, self.em.model(), training, held_out)
 
-    def model(self, progress: Progress) -> Density:
-        self.em.maximise(progress["average"], self.training.count, progress["used"])
-        return self.em.model()
 
-    def full_pass(self, data: Data) -> tuple[Density, float]:
-        """One exact EM update of the template from all rows of the source, and their mean log-likelihood before it."""
-        (*statistics, log_likelihood, _), total, count = data.stream(self._terms)
-        self.em.maximise([part / total for part in statistics], count, self.begin()["smoothing"])
-        return self.em.model(), float(log_likelihood) / total
+def full_pass(model: Density, data: Data, options: LikelihoodOptions) -> tuple[Density, float]:
+    """One exact EM update from all rows of the source, and their mean log-likelihood before it."""
+    em = _em(model, data.common_sample, options)
+    (*statistics, log_likelihood, _), total, count = data.stream(em.terms)
+    em.maximise([part / total for part in statistics], count, _first_smoothing(options, statistics))
+    return em.model(), float(log_likelihood) / total
+
+
+def _em(model: Density, sample: Tensor, options: LikelihoodOptions) -> EM:
+    return EM(model, sample, torch.float64 if options.full_batch else torch.float32)
+
+
+def _first_smoothing(options: LikelihoodOptions, statistics: list[Tensor]) -> list[float]:
+    return [options.smoothing or 1.0] * len(statistics)
 
 
 class Gradient(Method):
@@ -163,24 +152,22 @@ class Gradient(Method):
     def begin(self) -> Progress:
         return {"model": describe(self.template), "optimizer": None, "rate": 1.0}
 
-    def model(self, progress: Progress) -> Density:
-        return rebuild(progress["model"])
-
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> tuple[Progress, float, float | None]:
+    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
         schedule = self._schedule(generator)
         # An optimiser's memory can mislead it, as L-BFGS's does when the rows change; then it starts afresh.
         for attempt in (progress, progress | {"optimizer": None, "rate": 1.0}):
             model, optimizer, training = self._descend(attempt, rate, schedule)
             if math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters()):
                 result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
-                return result, training, None if self.held_out is None else mean_log_likelihood(model, self.held_out)
+                held_out = None if self.held_out is None else mean_log_likelihood(model, self.held_out)
+                return Step(result, model, training, held_out)
         raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
 
     @torch.inference_mode(False)
     def _descend(
         self, progress: Progress, rate: float, schedule: list[int]
     ) -> tuple[Density, torch.optim.Optimizer, float]:
-        model = self.model(progress)
+        model = rebuild(progress["model"])
         optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(list(model.parameters()))
         if progress["optimizer"] is not None:
             optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))

@@ -13,6 +13,7 @@ from torchtt.bases.warp import Warp
 from torchtt.density import TreeDensity
 from torchtt.density.layout import leaf_columns, leaf_tree, variable_tree
 from torchtt.density.tree_density import nonnegative_shapes, random_cores
+from torchtt.draws import integers, normals
 from torchtt.learn.dependence import chow_liu_tree, spanning_tree
 from torchtt.learn.likelihood.blocks import BlockRows, fitted_laws, variance_floor
 from torchtt.network import TreeTensor
@@ -53,27 +54,22 @@ def _is_smooth(column: Tensor) -> bool:
     return len(counts) >= 20 and bool(counts.max() <= _COMMONEST_VALUE * counts.sum())
 
 
-def seeded_block(sample: Tensor, size: int, generator: torch.Generator) -> GaussianBlock:
+def seeded_block(sample: Tensor, warps: Sequence[Warp], size: int, generator: torch.Generator) -> GaussianBlock:
     """Normal laws fitted to the cells of randomly chosen rows."""
-    k = len(sample)
-    identity = torch.eye(k).to(sample)[None]
-    standard = GaussianBlock.from_covariances(
-        [Warp.from_data(column) for column in sample], 0 * identity[0, :1], identity
-    )
+    identity = sample.new_ones(1, len(sample)).diag_embed()
+    standard = GaussianBlock.from_covariances(warps, sample.new_zeros(1, len(sample)), identity)
     sample = sample[:, :_START_ROWS]
     scores = standard.scores(sample)[0]
     cells = _cells(scores, ~sample.isnan(), size, generator)
     means, covariances = (part.expand(size, *part.shape[1:]) for part in standard.laws())
     moments = BlockRows.of(standard, sample, sample.dtype).moments((means, covariances), cells / sample.shape[1])
-    return GaussianBlock.from_covariances(
-        standard.warps, *fitted_laws(moments, sample.shape[1], variance_floor(standard, sample))
-    )
+    return GaussianBlock.from_covariances(warps, *fitted_laws(moments, sample.shape[1], variance_floor(warps, sample)))
 
 
 def _cells(points: Tensor, observed: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Which of ``count`` random rows each row is nearest to, as one-hot columns; points are 0 where not observed."""
-    seeds = points[:, torch.randint(points.shape[1], (count,), generator=generator).to(points.device)]
-    seeds = seeds + 1e-3 * torch.randn(seeds.shape, generator=generator, dtype=torch.float64).to(seeds)
+    seeds = points[:, integers(points.shape[1], count, generator).to(points.device)]
+    seeds = seeds + 1e-3 * normals(seeds.shape, generator).to(seeds)
     nearest = (seeds.square().T @ observed.to(points) - 2 * seeds.T @ points).argmin(0)
     return points.new_zeros(count, points.shape[1]).scatter_(0, nearest[None], 1.0)
 
@@ -85,7 +81,7 @@ def dependence_tree(
     order, starts = np.concatenate(columns), np.cumsum([0, *map(len, columns[:-1])])
     between = np.maximum.reduceat(np.maximum.reduceat(strength[np.ix_(order, order)], starts, 0), starts, 1)
     if generator is not None:
-        noise = torch.randn(between.shape, generator=generator, dtype=torch.float64).triu(1).numpy()
+        noise = normals(between.shape, generator).triu(1).numpy()
         between = between + np.sqrt(between.clip(0) / (2 * count)) * (noise + noise.T)
     return variable_tree(chow_liu_tree(between, binary), columns)
 
