@@ -92,6 +92,8 @@ def fitted_laws(moments: Tensor, count: float, floor: Tensor) -> Laws:
     shares = moments[:, 0, :1]
     means = moments[:, 0, 1:] / shares.clamp_min(1e-30)
     scatter = moments[:, 1:, 1:] - shares[:, :, None] * means[:, :, None] * means[:, None]
+    # Filling gaps feeds any asymmetry from rounding back with a gain above 1, until a covariance is none.
+    scatter = (scatter + scatter.mT) / 2
     prior = _POOLED_ROWS / count
     covariances = (scatter + prior * scatter.sum(0) / shares.sum()) / (shares[:, :, None] + prior)
     # Sums in float32 leave errors in proportion to the squared mean, which must not make a variance negative.
