@@ -94,6 +94,27 @@ def test_samples_look_like_the_table(fitted, frame):
     close([given["height"].mean() / 180, (given["city"] == "Oslo").mean()], [1, 0.9], 0.03)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32", "Float64"])
+def test_reals_keep_their_decimals_and_events_count_both_ends(dtype):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"size": rng.gamma(2, 0.06, 4000).round(2).clip(0.01), "free": rng.normal(size=4000)})
+    table = table.assign(gain=rng.exponential(9, 4000).round(1) * (rng.random(4000) < 0.5)).astype(dtype)
+    estimator = TableDensity(**QUICK).fit(table)
+    assert estimator.columns_["note"].tolist() == ["rounded to 0.01", "", "rounded to 0.1; own mass at 0.0"]
+    rows = estimator.sample(40_000)
+    hundredths, seen = ((part["size"].astype(float) * 100).round() for part in (rows, table))
+    assert (rows["size"] == (hundredths / 100).astype(dtype)).all() and hundredths.min() == 1
+    assert rows["free"].nunique() > 39_000
+    for condition, wanted in [(0.07, [7]), ((0.07, 0.09), [7, 8, 9]), ([0.06, 0.07], [6, 7]), (0.075, [])]:
+        probability = estimator.probability({"size": condition})
+        close(probability, hundredths.isin(wanted).mean(), 0.006)
+        close(probability, seen.isin(wanted).mean(), 0.015)
+    close(estimator.probability({"gain": 0}), (rows["gain"] == 0).mean(), 0.006)
+    gappy = table[:50].assign(size=np.nan)
+    assert estimator.impute(gappy)["size"].astype(dtype).isin(rows["size"]).all()
+    assert TableDensity(column_types={"size": "real"}, **QUICK).fit(table[["size"]]).sample(99)["size"].nunique() == 99
+
+
 def test_scores(fitted):
     test = messy(200, seed=1)
     scores = fitted.score_samples(test)

@@ -35,6 +35,10 @@ class Column(ABC):
     @abstractmethod
     def decode(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series: ...
 
+    def draws(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
+        """Like :meth:`decode`, for values that should pass for the column's own."""
+        return self.decode(codes, rng)
+
     @abstractmethod
     def basis(self, sample: np.ndarray) -> Basis | None:
         """None leaves a continuous variable's basis to the learner."""
@@ -169,6 +173,13 @@ class Numbers(Column):
     atoms: list[float] = field(default_factory=list)
     lower: float = -sys.float_info.max
     upper: float = sys.float_info.max
+    decimals: int | None = None
+    """For reals that were recorded to a fixed number of them."""
+
+    @property
+    def _cell(self) -> float:
+        """The width, in the model's units, of the interval that one value stands for."""
+        return 1.0 if self.step else 0.0 if self.decimals is None else 10.0**-self.decimals
 
     def units(self, numbers: pd.Series) -> np.ndarray:
         if not self.step:
@@ -193,10 +204,24 @@ class Numbers(Column):
         return f"{number:.10g}"
 
     def spread(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each whole number is spread over its unit interval, so that the density there is its probability."""
-        if not self.step:
+        """Each value is spread over its cell, so that the density at a whole number is its probability."""
+        if not self._cell:
             return codes
-        return np.where(np.isin(codes, self.atoms), codes, codes + rng.uniform(-0.5, 0.5, len(codes)))
+        return np.where(np.isin(codes, self.atoms), codes, codes + self._cell * rng.uniform(-0.5, 0.5, len(codes)))
+
+    def draws(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
+        # Adding 0 turns -0.0 into 0.0.
+        return self.decode(codes if self.decimals is None else codes.round(self.decimals) + 0.0, rng)
+
+    def values_within(self, low: float, high: float) -> tuple[float, float]:
+        """The first and last value that the column can take in a range."""
+        if self.step:
+            return np.ceil(low), np.floor(high)
+        if self.decimals is None:
+            return low, high
+        # The margin is for bounds such as 0.07, which is 7.000000000000001 hundredths, or came through float32.
+        scale, margin = 10.0**self.decimals, 0.01
+        return float(np.ceil(low * scale - margin)) / scale, float(np.floor(high * scale + margin)) / scale
 
     def decode(self, codes: np.ndarray, rng: np.random.Generator) -> pd.Series:
         codes = codes.clip(self.lower, self.upper)
@@ -215,20 +240,18 @@ class Numbers(Column):
                 bound if math.isinf(bound) else float(self.units(pd.Series([bound]))[0])
                 for bound in _bounds(self, bounds)
             )
-            low, high = (np.ceil(low), np.floor(high)) if self.step else (low, high)
+            low, high = self.values_within(low, high)
             if max(low, self.lower) <= min(high, self.upper):
                 # Mass beyond a limit is reported at the limit.
                 low, high = -math.inf if low <= self.lower else low, math.inf if high >= self.upper else high
-                found.append((low - 0.5, high + 0.5) if self.step else (math.nextafter(low, -math.inf), high))
+                found.append((min(low - self._cell / 2, math.nextafter(low, -math.inf)), high + self._cell / 2))
         return _merged(sorted(set(found)))
 
     def note(self) -> str:
         shown = ", ".join(map(str, self.decode(np.array(self.atoms[:3]), np.random.default_rng(0)).tolist()))
-        return (
-            f"own mass at {shown}" + (f" and {len(self.atoms) - 3} more" if len(self.atoms) > 3 else "")
-            if self.atoms
-            else ""
-        )
+        more = f" and {len(self.atoms) - 3} more" if len(self.atoms) > 3 else ""
+        notes = [] if self.decimals is None else [f"rounded to {self._cell:.{self.decimals}f}"]
+        return "; ".join(notes + [f"own mass at {shown}{more}"] * bool(self.atoms))
 
 
 def _listed(condition: Any) -> list[Any]:

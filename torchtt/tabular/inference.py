@@ -19,6 +19,7 @@ _MOST_LEVELS = 1_000
 _MOST_LEVELS_WITH_SINGLES = 100
 _MOST_NUMERIC_LEVELS = 32
 _MOST_ATOMS = 100
+_MOST_DECIMALS = 8
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
@@ -136,15 +137,28 @@ def _numeric(
     if kind != "real":
         column.step = int(np.gcd.reduce(np.diff(values))) if kind in TEMPORAL or len(values) >= 10 else 1
         column.origin = int(values[0]) if abs(int(values[0])) > 2**40 else int(values[0]) % column.step
+    elif not smooth:
+        column.decimals = _decimals(values, dtype)
     units = column.units(pd.Series(values))
     column.atoms = _spikes(units, counts, bool(column.step)) if atoms else []
     limits = _limits(kind, dtype, values, column.step)
     lower, upper = ((limit - column.origin) / (column.step or 1) for limit in limits)
-    lower, upper = (math.ceil(lower), math.floor(upper)) if column.step else (lower, upper)
+    lower, upper = column.values_within(lower, upper)
     # A mass at an end is a cap.
     column.lower = float(units[0] if units[0] in column.atoms else lower)
     column.upper = float(units[-1] if units[-1] in column.atoms else upper)
     return column
+
+
+def _decimals(values: np.ndarray, dtype: str) -> int | None:
+    """The fewest that write every value exactly, if that takes clearly fewer digits than the dtype has."""
+    kind = np.float32 if "32" in dtype else np.float64
+    for decimals in range(1, _MOST_DECIMALS + 1):
+        if np.abs(values).max() >= 10.0 ** (np.finfo(kind).precision - 1 - decimals):
+            break
+        if (values.round(decimals).astype(kind) == values.astype(kind)).all():
+            return decimals
+    return None
 
 
 def _limits(kind: str, dtype: str, values: np.ndarray, step: int) -> tuple[Any, Any]:

@@ -76,7 +76,7 @@ class Schema:
         return np.stack([column.spread(codes, rng) for column, codes in zip(self, x.T, strict=True)], 1)
 
     def decode(self, x: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-        return pd.DataFrame({column.name: column.decode(codes, rng) for column, codes in zip(self, x.T, strict=True)})
+        return pd.DataFrame({column.name: column.draws(codes, rng) for column, codes in zip(self, x.T, strict=True)})
 
     def evidence(self, given: Mapping[Any, Any]) -> np.ndarray:
         """One row of the model from values that it must know."""
