@@ -51,7 +51,7 @@ def test_covariances_stay_symmetric_while_long_gaps_are_filled():
         x[variable, : 50 * variable] = NAN
     rows, laws = BlockRows.of(basis, x, x.dtype), basis.laws()
     for _ in range(300):
-        laws = fitted_laws(rows.moments(laws, x.new_ones(300, 1) / 300), 300, x.new_full((6,), 1e-6))
+        laws = fitted_laws(rows.moments(laws, x.new_ones(1, 300) / 300), 300, x.new_full((6,), 1e-6))
     close(laws[1], laws[1].mT, 0)
     assert torch.linalg.eigvalsh(laws[1]).min() > 0
 
@@ -132,6 +132,12 @@ def test_tied_variables_get_a_block(missing):
     assert model.columns == [[0, 1, 2, 3]]
     assert (law.logpdf(test) - test.sum(1)).mean() - model.log_prob(np.exp(test)).mean() < 0.12
     assert not fit_likelihood(x, blocks=False, max_steps=1).blocks
+
+
+def test_ranks_of_continuous_variables_can_reach_a_high_max_rank():
+    u = np.random.default_rng(0).random((20_000, 1))
+    model = fit_likelihood(np.hstack([u, u]), max_rank=100, max_steps=2)
+    assert max(model.ranks.values()) == 100
 
 
 def test_awkward_columns_keep_finite_densities():

@@ -34,6 +34,8 @@ _CUTS = 3
 _GAIN_A_VARIABLE = 5e-5
 _GAIN_A_CONTINUOUS_VARIABLE = 5e-4
 _LARGEST_SIZE = 64
+_FEW_VARIABLES = 32
+_MOST_LAWS = 1024
 _MOST_LAWS_BESIDE_OTHERS = 256
 # Blocks make a few queries numerical, so they must earn their place.
 _BLOCK_HANDICAP = 0.02
@@ -70,6 +72,9 @@ class LikelihoodLearner(Learner):
         if not all(basis is None or basis.nonnegative for basis in self.bases):
             raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
+        # Ties between continuous variables keep paying for more states, which a narrow table can afford.
+        generous = self.free and self.options.factorised and self.data.d <= _FEW_VARIABLES
+        self.max_rank = self.options.max_rank or (64 if generous else 32)
         if ranks is not None:
             shaped = self.fixed_tree or DimensionTree.balanced(self.data.d)
             sizes = [basis.size if basis else 32 for basis in self.bases]
@@ -120,7 +125,7 @@ class LikelihoodLearner(Learner):
         """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
         if self.options.start is not None or not self.free and (self.fixed_ranks is not None or self.data.d == 1):
             return [1]
-        largest = _LARGEST_SIZE if self.free else self.options.max_rank
+        largest = max(_LARGEST_SIZE, self.max_rank) if self.free else self.max_rank
         return sorted({min(2**power, largest) for power in range(1, max(2, largest).bit_length() + 1)})
 
     @cached_property
@@ -134,14 +139,14 @@ class LikelihoodLearner(Learner):
             generator, sample = self._generator(component, size, blocks), self.data.common_sample
             bases, count = self._splines(size), self.data.sample.count
             for group, warps in zip(self._groups, self._warps(component), strict=True) if blocks else []:
-                most = count / 30 if len(group) == self.data.d else min(count / 30, _MOST_LAWS_BESIDE_OTHERS)
-                laws = max(1, min(size**2 // 4, int(most)))
+                most = _MOST_LAWS if len(group) == self.data.d else _MOST_LAWS_BESIDE_OTHERS
+                laws = max(1, min(size**2 // 4, int(count / 30), most))
                 block = structure.seeded_block(sample[group], warps, laws, generator)
                 bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
             tree = self.fixed_tree or structure.dependence_tree(
                 self._strength, leaf_columns(bases), not options.factorised, count, generator if component else None
             )
-            ranks = self.fixed_ranks or min(size, options.max_rank)
+            ranks = self.fixed_ranks or min(size, self.max_rank)
             model = structure.first_model(sample, bases, tree, ranks, options.factorised, generator)
         template = describe(rebuild(describe(model)).to(self.data.device, torch.float64))
         run = {"component": component, "size": size, "blocks": blocks, "template": template, "all_rows": False}

@@ -17,7 +17,8 @@ class LikelihoodOptions(Options):
     components: int = 1
     start: Density | None = None
     """A non-negative model to continue from. It fixes bases, trees and ranks, and is left unchanged."""
-    max_rank: int = 32
+    max_rank: int | None = None
+    """By default 32, or 64 for factorised nodes on at most 32 variables of which some are continuous."""
     max_steps: int = 100
     """The most steps for each network. A step is 8 to 32 batches."""
     patience: int = 2
