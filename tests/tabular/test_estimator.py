@@ -1,4 +1,6 @@
 import pickle
+from datetime import date, time, timedelta
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -113,6 +115,19 @@ def test_reals_keep_their_decimals_and_events_count_both_ends(dtype):
     gappy = table[:50].assign(size=np.nan)
     assert estimator.impute(gappy)["size"].astype(dtype).isin(rows["size"]).all()
     assert TableDensity(column_types={"size": "real"}, **QUICK).fit(table[["size"]]).sample(99)["size"].nunique() == 99
+
+
+def test_dates_times_and_decimals_held_as_objects_come_back_as_such(tmp_path):
+    counts = np.random.default_rng(0).integers(1440, size=300).tolist()
+    table = pd.DataFrame(
+        [(date(2024, 1, 1) + timedelta(k), time(*divmod(k, 60)), Decimal(k) / 100, time(k % 3)) for k in counts]
+    )
+    TableDensity(**QUICK).fit(table).save(tmp_path / "model")
+    estimator = TableDensity.load(tmp_path / "model")
+    for rows in (estimator.sample(500, {3: time(2)}), estimator.impute(table.mask(np.eye(300, 4) > 0), "mean")):
+        assert [set(map(type, rows[name])) for name in rows] == [{date}, {time}, {Decimal}, {time}]
+    assert all(price * 100 % 1 == 0 for price in estimator.sample(99)[2])
+    close(estimator.probability({1: (time(6), time(18))}), 0.5, 0.06)
 
 
 def test_scores(fitted):

@@ -157,7 +157,7 @@ class TreeDensity(Density):
 
     def __repr__(self) -> str:
         kind = "non-negative" if self.nonnegative else "signed"
-        largest = max(shape[-1] for shape in self.network.shapes)
+        largest = max(self.ranks.values())
         return f"TreeDensity({kind}, d={self.d}, largest rank={largest}, complexity={self.complexity})"
 
 

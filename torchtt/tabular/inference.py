@@ -11,7 +11,7 @@ from pandas.api import types
 
 from torchtt.learn.data import MAX_CATEGORIES
 from torchtt.tabular.columns import Column, Levels, Numbers, Unmodelled
-from torchtt.tabular.values import KINDS, TEMPORAL, plain, to_labels, to_numbers
+from torchtt.tabular.values import KINDS, OBJECTS, TEMPORAL, plain, to_labels, to_numbers
 
 MAX_COLUMNS = 2_000
 _MOST_LEVELS = 1_000
@@ -19,6 +19,7 @@ _MOST_LEVELS_WITH_SINGLES = 100
 _MOST_NUMERIC_LEVELS = 32
 _MOST_ATOMS = 100
 _MOST_DECIMALS = 8
+_MICROSECONDS_A_DAY = 86_400 * 10**6
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
@@ -68,11 +69,14 @@ class _Tally:
         self.counts = pd.Series([], dtype=float)
         self.dtype: Any = float
         self.whole = True
+        self.held = ""
+        """What pandas calls the values of an object column."""
 
     def add(self, values: pd.Series) -> None:
         self.dtype, values = values.dtype, values.dropna()
         if not len(values) or self.kind == "identifier":
             return
+        self.held = types.infer_dtype(values) if types.is_object_dtype(values) else ""
         self.kind = self.kind or _natural_kind(values)
         numeric = self.kind not in ("categorical", "boolean")
         keys = to_numbers(values, self.kind) if numeric else to_labels(values, self.kind)
@@ -95,6 +99,7 @@ class _Tally:
         if self.declared == "integer" and not self.whole:
             raise ValueError(f"the column {name!r} is declared integer but has fractions; declare it real")
         kind = self.declared or ("integer" if self.kind == "real" and self.whole else self.kind)
+        dtype = self.held if OBJECTS.get(self.held) == ("real" if kind == "integer" else kind) else dtype
         counts = self.counts.sort_index()
         values = counts.index.to_numpy(float if kind == "real" else np.int64)
         return _numeric(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
@@ -162,7 +167,10 @@ def _decimals(values: np.ndarray, dtype: str) -> int | None:
 
 def _limits(kind: str, dtype: str, values: np.ndarray, step: int) -> tuple[Any, Any]:
     """What the dtype can hold, narrowed to the sign that all values share."""
-    number = getattr(types.pandas_dtype(dtype), "numpy_dtype", types.pandas_dtype(dtype))
+    if dtype == "time":
+        return 0, _MICROSECONDS_A_DAY - 1
+    held = types.pandas_dtype(object if dtype in OBJECTS else dtype)
+    number = getattr(held, "numpy_dtype", held)
     low, high = (-(2**62), 2**62) if step else (-1e300, 1e300)
     if kind == "datetime":
         reach = 9 * 10**15 if "ns" in dtype else 6 * 10**16

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from pandas.api import types
 
 TEMPORAL = ("datetime", "time")
 KINDS = ("real", "integer", "categorical", "boolean", *TEMPORAL, "identifier")
+OBJECTS = {"date": "datetime", "time": "time", "decimal": "real"}
+"""Python classes that pandas holds as objects, with their kinds. A column of one has its name as dtype."""
 _TRUTHS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 
 
@@ -68,6 +71,10 @@ def _refuse(values: pd.Series, wrong: pd.Series, kind: str) -> None:
 
 
 def from_numbers(numbers: np.ndarray, kind: str, dtype: str) -> pd.Series:
+    if dtype == "decimal":
+        return pd.Series([Decimal(str(number)) for number in numbers.tolist()], dtype=object)
+    if dtype in OBJECTS:
+        return getattr(from_numbers(numbers, "datetime", "datetime64[us]").dt, dtype)
     if kind not in TEMPORAL:
         # A column of integers that was declared real has real results.
         fractional = kind == "real" and types.is_integer_dtype(types.pandas_dtype(dtype))
