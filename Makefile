@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint peers
 
 demo: .venv/installed
-	$(BIN)/torchtt run configs/demo.yaml
+	OMP_NUM_THREADS=1 $(BIN)/torchtt run configs/demo.yaml
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2

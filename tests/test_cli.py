@@ -9,7 +9,7 @@ import torchtt
 from tests.support import close, nonnegative
 from torchtt import commands
 from torchtt.cli import main
-from torchtt.tabular import TableDensity, read_table
+from torchtt.tabular import TableDensity, read_table, write_table
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +54,19 @@ def test_score_sample_and_impute(run):
     filled = read_table("filled.csv")
     assert filled.notna().all().all()
     pd.testing.assert_frame_equal(filled.mask(table.isna()), table)
+
+
+def test_columns_that_the_model_lacks_are_ignored_and_kept(run, capsys):
+    table = read_table("table.csv")
+    table.insert(1, "remarks", ["late", None] * 200)
+    write_table(table, "more.csv")
+    assert run("score", "model", "more.csv") == run("score", "model", "table.csv")
+    assert main(["impute", "model", "more.csv", "-o", "filled.csv"]) == 0 and "['remarks']" in capsys.readouterr().err
+    filled = read_table("filled.csv")
+    pd.testing.assert_frame_equal(filled.mask(table.isna()), table)
+    assert filled.isna().sum().tolist() == [0, 200, 0, 0]
+    write_table(pd.DataFrame({"height": [1.5, 1.7]}), "other.csv")
+    assert "none of the model's columns" in run("impute", "model", "other.csv", code=1)
 
 
 def test_show(run, folder):

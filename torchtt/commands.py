@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -47,7 +48,17 @@ def _chunks_for(estimator: TableDensity, path: str, arguments: Namespace) -> Ite
         if column.kind in ("categorical", "identifier") and column.dtype in ("str", "string", "object")
     ]
     options["text_columns"] = [*options.get("text_columns", ()), *text]
-    return read_chunks(path, _CHUNK, columns=estimator.schema_.names, **options)
+    for number, frame in enumerate(read_chunks(path, _CHUNK, columns=estimator.schema_.names, **options)):
+        unknown = frame.columns.difference(estimator.schema_.names, sort=False).tolist()
+        if len(unknown) == frame.shape[1]:
+            raise ValueError(f"{path} has none of the model's columns, which are {estimator.schema_.names[:30]}")
+        if unknown and not number:
+            warnings.warn(f"the model does not know the columns {unknown[:10]}, so it ignores them", stacklevel=2)
+        yield frame
+
+
+def _known(estimator: TableDensity, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, frame.columns.isin(estimator.schema_.names)]
 
 
 def fit(arguments: Namespace) -> None:
@@ -75,6 +86,7 @@ def score(arguments: Namespace) -> None:
     estimator = _load(arguments)
 
     def scores(frame: pd.DataFrame) -> pd.DataFrame:
+        frame = _known(estimator, frame)
         extra = {"anomaly": estimator.anomaly_scores(frame, random_state=0)} if arguments.anomaly else {}
         return pd.DataFrame({"log_density": estimator.score_samples(frame), **extra})
 
@@ -89,8 +101,12 @@ def sample(arguments: Namespace) -> None:
 
 def impute(arguments: Namespace) -> None:
     estimator, rng = _load(arguments), np.random.default_rng(arguments.seed)
-    frames = _chunks_for(estimator, arguments.file, arguments)
-    write_table((estimator.impute(frame, arguments.strategy, rng) for frame in frames), arguments.output)
+
+    def filled(frame: pd.DataFrame) -> pd.DataFrame:
+        known = estimator.impute(_known(estimator, frame), arguments.strategy, rng)
+        return pd.concat([known, frame.drop(columns=known.columns)], axis=1)[frame.columns]
+
+    write_table(map(filled, _chunks_for(estimator, arguments.file, arguments)), arguments.output)
 
 
 def show(arguments: Namespace) -> None:
@@ -104,7 +120,8 @@ def show(arguments: Namespace) -> None:
     if arguments.output:
         _save_figure(plots.plot_tree(model, schema.names), arguments.output)
     if arguments.marginals:
-        x = schema.encode(next(_chunks_for(estimator, arguments.data, arguments)))[0] if arguments.data else None
+        frames = _chunks_for(estimator, arguments.data, arguments)
+        x = schema.encode(_known(estimator, next(frames)))[0] if arguments.data else None
         variables = arguments.shown and [schema.index(name) for name in arguments.shown]
         figure = plots.plot_marginals(model, x, variables, schema.names, lambda v, code: schema.columns[v].label(code))
         _save_figure(figure, arguments.marginals)
