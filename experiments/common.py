@@ -11,8 +11,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
+
+
+def use_threads(count: int) -> None:
+    """In torch and in NumPy's BLAS, which does the thin products."""
+    torch.set_num_threads(count)
+    threadpool_limits(count)
 
 
 def arguments(
@@ -27,7 +34,7 @@ def arguments(
     for name, default in {"threads": 1, "seed": 0, **defaults}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     options = parser.parse_args()
-    torch.set_num_threads(options.threads)
+    use_threads(options.threads)
     return options
 
 
@@ -41,7 +48,7 @@ def median_seconds(function: Callable[..., Any], *args: Any, repeats: int = 5) -
 
 
 def _measured(threads: int, function: Callable[..., T], *args: Any) -> tuple[T, float]:
-    torch.set_num_threads(threads)
+    use_threads(threads)
     return function(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 

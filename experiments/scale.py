@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 
 import torchtt
-from experiments.common import arguments, print_table, timed, with_peak_memory
+from experiments.common import arguments, print_table, timed, use_threads, with_peak_memory
 from torchtt import DimensionTree, problems
 from torchtt.learn import L2Learner, Learner, LikelihoodLearner
 
@@ -75,7 +75,7 @@ def growth() -> Iterator[list[Any]]:
 
 
 def _process(rank: int, store: str, results: Any) -> None:
-    torch.set_num_threads(1)
+    use_threads(1)
     dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
     x = chained_normals(2 * 10**6, 6)
     for method in ("l2", "em"):
