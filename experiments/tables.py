@@ -89,11 +89,11 @@ def _copula_rows(train: pd.DataFrame, codes: Codes, n: int, seed: int) -> np.nda
     return np.take_along_axis(np.sort(known, 0), (norm.cdf(draws) * len(known)).astype(int), 0)
 
 
-def synthesis(folder: Path, seed: int, rows: int) -> Iterator[list[Any]]:
+def synthesis(folder: Path, seed: int) -> Iterator[list[Any]]:
     """On complete rows. An AUC of 0.5 means that gradient boosting cannot tell them from real held-out ones."""
     train, test = (frame.dropna() for frame in datasets.adult(folder))
     codes, n = Codes(train), len(test)
-    train, real = train.sample(min(rows, len(train)), random_state=seed), codes(test)
+    train, real = train.sample(frac=1, random_state=seed), codes(test)
     seen = set(map(tuple, codes(train)))
     for name, method in {"TableDensity": _our_rows, "arfpy": _forest_rows, "Gaussian copula": _copula_rows}.items():
         drawn, seconds = timed(method, train, codes, n, seed)
@@ -105,8 +105,7 @@ def synthesis(folder: Path, seed: int, rows: int) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    # arfpy loops over rows in Python, so by default all three generators learn from part of the training rows.
-    options = arguments(__doc__, ["prediction", "imputation", "synthesis"], data=True, rows=3000)
+    options = arguments(__doc__, ["prediction", "imputation", "synthesis"], data=True)
     tables = {
         "prediction": (["Adult: income", "test AUC", "seconds"], prediction(options.data, options.seed)),
         "imputation": (
@@ -115,7 +114,7 @@ if __name__ == "__main__":
         ),
         "synthesis": (
             ["synthetic Adult", "detection AUC", "copies of a training row", "seconds"],
-            synthesis(options.data, options.seed, options.rows),
+            synthesis(options.data, options.seed),
         ),
     }
     for part in options.only:
