@@ -36,6 +36,12 @@ def fits(own):
     }
 
 
+def leave_together():
+    """Skip the interpreter's shutdown, in which gloo's threads can abort a process whose work is done."""
+    dist.barrier()
+    os._exit(0)
+
+
 def sharded(folder):
     dist.init_process_group("gloo")
     rank = dist.get_rank()
@@ -49,7 +55,7 @@ def sharded(folder):
         torchtt.fit_l2(REALS * [1, np.inf if rank else 1, 1, 1])
     except ValueError as error:
         (folder / f"error-{rank}").write_text(str(error))
-    dist.destroy_process_group()
+    leave_together()
 
 
 def one_dies(folder):
@@ -94,6 +100,7 @@ def lightning(folder):
     )
     trainer.fit(module, datamodule=DensityDataModule(REALS[:1001]))
     torchtt.save(module.model, folder / f"model-{trainer.global_rank}")
+    leave_together()
 
 
 if __name__ == "__main__":
