@@ -120,8 +120,9 @@ def show(arguments: Namespace) -> None:
     if arguments.output:
         _save_figure(plots.plot_tree(model, schema.names), arguments.output)
     if arguments.marginals:
-        frames = _chunks_for(estimator, arguments.data, arguments)
-        x = schema.encode(_known(estimator, next(frames)))[0] if arguments.data else None
+        x = None
+        if arguments.data:
+            x = schema.encode(_known(estimator, next(_chunks_for(estimator, arguments.data, arguments))))[0]
         variables = arguments.shown and [schema.index(name) for name in arguments.shown]
         figure = plots.plot_marginals(model, x, variables, schema.names, lambda v, code: schema.columns[v].label(code))
         _save_figure(figure, arguments.marginals)

@@ -17,6 +17,7 @@ from torchtt.bases import Categorical, Legendre, LineBasis
 from torchtt.density import Density, TreeDensity
 from torchtt.density.measures import l2_distance
 from torchtt.density.overlap import l2_inner
+from torchtt.draws import normals
 
 _COVARIANCES = {
     "groups": ([2, 1, 2, 3, 1, 2], {(0, 2): 0.5, (0, 3): 1, (0, 5): 0.5, (1, 4): 0.5, (2, 5): 1}),
@@ -58,7 +59,7 @@ class Gaussian(Problem):
         generator, factor = torch.Generator().manual_seed(seed), torch.linalg.cholesky(self.covariance)
         x = factor.new_full((n, len(factor)), math.inf)
         while (outside := (x.abs() > self.bounds).any(1)).any():
-            x[outside] = torch.randn(int(outside.sum()), len(factor), generator=generator, dtype=x.dtype) @ factor.T
+            x[outside] = normals((int(outside.sum()), len(factor)), generator) @ factor.T
         return x
 
     @torch.no_grad()

@@ -142,7 +142,9 @@ class TableDensity(DensityMixin, BaseEstimator):
             if gaps.any() and column.kind not in ("identifier", "empty"):
                 if drawn is None:
                     codes = answers.point_estimates(self.model_, column, variable, x[gaps], strategy == "median")
-                new = column.decode(codes, rng) if drawn is None else column.draws(drawn[gaps, variable], rng)
+                    new = column.decode(codes, rng)
+                else:
+                    new = column.draws(drawn[gaps, variable], rng)
                 frame[name] = _filled(frame[name], gaps, new)
         return frame.set_axis(X.columns, axis=1) if isinstance(X, pd.DataFrame) else frame.to_numpy()
 
