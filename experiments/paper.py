@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from experiments.common import arguments, print_table
-from torchtt.experiment import Experiment, parse, summary
+from torchtt.cli.experiment import Experiment, parse, summary
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 # Grelier, Nouy and Lebrun: mean test risk, ε and complexity, by the power of ten of n.

@@ -12,8 +12,8 @@ import torchtt
 from experiments.common import arguments, median_seconds, print_table, timed
 from experiments.peers import run_peer
 from torchtt import DimensionTree, TreeDensity, TreeTensor, problems
+from torchtt._support.products import correlate, project
 from torchtt.learn import L2Learner
-from torchtt.products import correlate, project
 
 RANK = 4
 

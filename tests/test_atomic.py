@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from torchtt.atomic import replacing
+from torchtt._support.atomic import replacing
 
 
 def test_the_new_content_appears_only_at_the_end(tmp_path):

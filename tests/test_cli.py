@@ -7,8 +7,7 @@ import pytest
 
 import torchtt
 from tests.support import close, nonnegative
-from torchtt import commands
-from torchtt.cli import main
+from torchtt.cli import commands, main
 from torchtt.tabular import TableDensity, read_table, write_table
 
 

@@ -15,7 +15,7 @@ import torch
 import torchtt
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     module.name for module in pkgutil.walk_packages(torchtt.__path__, "torchtt.") if "__main__" not in module.name
 ]

@@ -8,8 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("atomic", "draws", "limits", "products", "tree", "bases", "network", "density", "models", "learn", "problems"),
-    *("tabular", "plots", "lightning", "experiment", "commands", "cli", "__main__", "__init__"),
+    *("_support", "tree", "bases", "network", "leaves", "density", "models", "learn", "layer", "problems", "files"),
+    *("tabular", "plots", "lightning", "cli", "__main__", "__init__"),
 ]
 JOB = """
 import sys, torchtt

@@ -1,11 +1,13 @@
 """Learn probability distributions as tree tensor networks, and query them exactly."""
 
 from torchtt import bases, models
-from torchtt.density import ConditionalDensity, Density, Mixture, TreeDensity
+from torchtt._support import moved
+from torchtt._support.limits import TooLargeError
+from torchtt.density import Density, Mixture, TreeDensity
 from torchtt.density.measures import LevelSets, divergence, l2_distance
 from torchtt.density.storage import ModelFileError, load, save
+from torchtt.layer import ConditionalDensity
 from torchtt.learn.fit import fit_l2, fit_likelihood
-from torchtt.limits import TooLargeError
 from torchtt.network import TreeSearch, TreeTensor
 from torchtt.tree import DimensionTree
 
@@ -29,3 +31,6 @@ __all__ = [
     "models",
     "save",
 ]
+
+moved.serve_moved_modules()
+__getattr__ = moved.moved_names(__name__)

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchtt import models
+from torchtt._support.draws import normals
 from torchtt.bases import Categorical, Legendre, LineBasis
 from torchtt.density import Density, TreeDensity
 from torchtt.density.measures import l2_distance
 from torchtt.density.overlap import l2_inner
-from torchtt.draws import normals
 
 _COVARIANCES = {
     "groups": ([2, 1, 2, 3, 1, 2], {(0, 2): 0.5, (0, 3): 1, (0, 5): 0.5, (1, 4): 0.5, (2, 5): 1}),

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtt._support.products import project
 from torchtt.bases.base import Moments
 from torchtt.bases.law import TINY, Law
-from torchtt.products import project
 
 _DEGREE = 11
 _GROUP = 8

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.products import correlate, project
+from torchtt._support.products import correlate, project
 
 
 @dataclass

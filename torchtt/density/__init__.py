@@ -1,8 +1,9 @@
-"""Densities on tree tensor networks: queries, sampling, mixtures, the conditional layer and storage."""
+"""Densities on tree tensor networks: queries, sampling, mixtures and storage."""
 
+from torchtt._support.moved import moved_names
 from torchtt.density.base import Density
-from torchtt.density.conditional import ConditionalDensity
 from torchtt.density.mixture import Mixture
 from torchtt.density.tree_density import TreeDensity
 
-__all__ = ["ConditionalDensity", "Density", "Mixture", "TreeDensity"]
+__all__ = ["Density", "Mixture", "TreeDensity"]
+__getattr__ = moved_names(__name__, ConditionalDensity="torchtt.layer")

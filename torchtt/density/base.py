@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtt._support.limits import require_memory
 from torchtt.bases import Basis, Law
 from torchtt.bases.base import whole_number
 from torchtt.density import overlap
@@ -17,7 +18,6 @@ from torchtt.density.distribution import DensityDistribution
 from torchtt.density.evaluator import Evaluator, Scaled, in_chunks, logarithm, require_possible
 from torchtt.density.inputs import Seed, as_generator, as_numbers, as_points, as_variable
 from torchtt.density.transport import from_uniform, to_uniform
-from torchtt.limits import require_memory
 from torchtt.tree import DimensionTree
 
 _MANY_ROWS = 2048

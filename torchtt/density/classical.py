@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtt._support.limits import require_memory
 from torchtt.bases import Categorical
 from torchtt.density.base import Density
 from torchtt.density.inputs import as_numbers
 from torchtt.density.mixture import Mixture
 from torchtt.density.tree_density import TreeDensity
-from torchtt.limits import require_memory
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, as_tree
 

@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchtt.atomic import replacing
+from torchtt._support.atomic import replacing
 from torchtt.bases import Basis, Categorical, Fourier, GaussianBlock, Hermite, Legendre, Spline, Wavelet
 from torchtt.density.base import Density
 from torchtt.density.layout import leaf_columns, leaf_tree

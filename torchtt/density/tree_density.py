@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtt._support.draws import normals
+from torchtt._support.limits import require_memory
 from torchtt.bases import Basis, GaussianBlock
 from torchtt.density.base import Density
 from torchtt.density.evaluator import TreeEvaluator, logarithm
 from torchtt.density.layout import induced, leaf_columns, leaf_tree, variable_tree
 from torchtt.density.lookup import Lookup
 from torchtt.density.restrict import remove_leaves
-from torchtt.draws import normals
-from torchtt.limits import require_memory
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks, as_tree
 

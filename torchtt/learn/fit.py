@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torchtt.atomic import replacing
+from torchtt._support.atomic import replacing
 from torchtt.bases import Basis, LineBasis
 from torchtt.density import Density, TreeDensity
 from torchtt.learn.l2.learner import L2Learner

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchtt._support.products import correlate
 from torchtt.bases.features import Features
 from torchtt.learn.group import Group
 from torchtt.network.contraction import Contraction
-from torchtt.products import correlate
 
 _NUMBERS_IN_CACHE = 2**18
 _MULTIPLIER = -0x61C8864680B583EB  # 2**64 divided by the golden ratio, as a signed integer

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchtt.draws import uniforms
+from torchtt._support.draws import uniforms
+from torchtt._support.limits import TooLargeError
 from torchtt.learn.source import Source
-from torchtt.limits import TooLargeError
 
 _FEWEST_ROWS_IN_MEMORY = 200
 

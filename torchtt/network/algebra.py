@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtt.limits import require_memory
+from torchtt._support.limits import require_memory
 from torchtt.network.canonical import keep_within
 from torchtt.tree import DimensionTree
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchtt.products import project
+from torchtt._support.products import project
 from torchtt.tree import DimensionTree
 
 # The exponent range of float64 is eight times that of float32, so it can go several products without rescaling.

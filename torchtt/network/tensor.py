@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtt.draws import normals
-from torchtt.limits import require_memory
+from torchtt._support.draws import normals
+from torchtt._support.limits import require_memory
 from torchtt.network import algebra, restructure
 from torchtt.network.canonical import Canonical, keep_within
 from torchtt.network.nodes import DenseNode, FactorisedNode

@@ -1,6 +1,8 @@
 """Tables with names, text and gaps."""
 
+from torchtt._support.moved import moved_names
+from torchtt.files import read_chunks, read_table, write_table
 from torchtt.tabular.estimator import TableDensity
-from torchtt.tabular.files import read_chunks, read_table, write_table
 
 __all__ = ["TableDensity", "read_chunks", "read_table", "write_table"]
+__getattr__ = moved_names(__name__)

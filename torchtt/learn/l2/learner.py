@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtt._support.draws import permutation
+from torchtt._support.limits import require_memory
 from torchtt.bases import Legendre, LineBasis
 from torchtt.bases.knots import interval_around
 from torchtt.density import TreeDensity
-from torchtt.draws import permutation
 from torchtt.learn.dependence import Binning, chow_liu_tree, mutual_information
 from torchtt.learn.l2 import forms, paper, stream
 from torchtt.learn.l2.forms import Network
@@ -25,7 +26,6 @@ from torchtt.learn.l2.regroup import regroup
 from torchtt.learn.l2.sweep import Sweeper
 from torchtt.learn.learner import Learner
 from torchtt.learn.rows import Rows
-from torchtt.limits import require_memory
 from torchtt.network import TreeTensor
 from torchtt.network.canonical import BASIS, Canonical
 from torchtt.tree import DimensionTree, Ranks

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtt.draws import normals
+from torchtt._support.draws import normals
 from torchtt.learn.l2 import forms
 from torchtt.learn.l2.forms import Network
 from torchtt.learn.l2.leaves import Leaves

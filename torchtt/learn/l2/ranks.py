@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtt.draws import normals
+from torchtt._support.draws import normals
 from torchtt.learn.dependence import Binning, strongest_outside
 from torchtt.learn.l2.sweep import Sweeper, padded
 from torchtt.network.canonical import BASIS, ChooseRank, keep_within

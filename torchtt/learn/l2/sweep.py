@@ -13,12 +13,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchtt._support.products import project
 from torchtt.bases.features import DenseFeatures, Features
 from torchtt.learn.l2.leaves import LONG_RUN, Leaves
 from torchtt.learn.l2.sparsity import Estimate, sparsify
 from torchtt.network.canonical import BASIS, Canonical, ChooseRank
 from torchtt.network.contraction import outer
-from torchtt.products import project
 
 
 class Sweeper:

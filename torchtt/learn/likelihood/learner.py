@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchtt._support.limits import require_memory
 from torchtt.bases import Basis, Spline
 from torchtt.bases.warp import Warp
 from torchtt.density import Density, Mixture
@@ -26,7 +27,6 @@ from torchtt.learn.likelihood import structure
 from torchtt.learn.likelihood.methods import Gradient, Method, OnlineEM, full_pass, mean_log_likelihood
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.likelihood.warping import fitted_warps
-from torchtt.limits import require_memory
 from torchtt.tree import DimensionTree, Ranks
 
 _TRIAL_STEPS = 6

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtt._support.draws import permutation
 from torchtt.density import Density
 from torchtt.density.storage import describe, rebuild
-from torchtt.draws import permutation
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.em import EM, Prepared
 from torchtt.learn.likelihood.options import LikelihoodOptions

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt._support.draws import integers, normals
 from torchtt.bases import Basis, GaussianBlock, normal
 from torchtt.bases.warp import Warp
 from torchtt.density import TreeDensity
 from torchtt.density.layout import leaf_columns, leaf_tree, variable_tree
 from torchtt.density.tree_density import nonnegative_shapes, random_cores
-from torchtt.draws import integers, normals
 from torchtt.learn.dependence import chow_liu_tree, spanning_tree
 from torchtt.learn.likelihood.blocks import BlockRows, fitted_laws, variance_floor
 from torchtt.network import TreeTensor

@@ -12,10 +12,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchtt._support.draws import integers, normals
 from torchtt.bases import normal
 from torchtt.bases.gaussian import faint_exp
 from torchtt.bases.warp import Warp
-from torchtt.draws import integers, normals
 from torchtt.learn.likelihood.blocks import fitted_laws, moment_matrices, variance_floor
 from torchtt.learn.likelihood.structure import seeded_block
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchtt.tabular.files.options import TableError, excerpt
+from torchtt.files.options import TableError, excerpt
 
 HEAD_ROWS = 200
 _SPACES = "[\u00a0\u202f]"

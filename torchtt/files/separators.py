@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from torchtt.tabular.files.cells import Row, usual_width
-from torchtt.tabular.files.options import ReadOptions, TableError, check_width
-from torchtt.tabular.files.values import kind_of
+from torchtt.files.cells import Row, usual_width
+from torchtt.files.options import ReadOptions, TableError, check_width
+from torchtt.files.values import kind_of
 
 # In order of preference: commas and spaces also occur inside values, the others hardly do.
 _SEPARATORS = "\t;|,"

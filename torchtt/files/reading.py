@@ -16,11 +16,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from torchtt.tabular.files.arrays import npy_frames, parquet_frames
-from torchtt.tabular.files.delimited import DelimitedText
-from torchtt.tabular.files.grids import grid_frames
-from torchtt.tabular.files.options import ReadOptions, TableError, excerpt
-from torchtt.tabular.files.workbooks import Sheet
+from torchtt.files.arrays import npy_frames, parquet_frames
+from torchtt.files.delimited import DelimitedText
+from torchtt.files.grids import grid_frames
+from torchtt.files.options import ReadOptions, TableError, excerpt
+from torchtt.files.workbooks import Sheet
 
 _DAMAGE = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from torchtt.tabular.files import delimited
+from torchtt.files import delimited
 
 
 @pytest.fixture

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torchtt.tabular.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy, without_blank_rows
-from torchtt.tabular.files.decoding import detect_encoding, open_text
-from torchtt.tabular.files.formulas import unguard
-from torchtt.tabular.files.options import ReadOptions, TableError
-from torchtt.tabular.files.separators import detect_separator, head_rows, split_rows
-from torchtt.tabular.files.values import has, kind_of
+from torchtt.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy, without_blank_rows
+from torchtt.files.decoding import detect_encoding, open_text
+from torchtt.files.formulas import unguard
+from torchtt.files.options import ReadOptions, TableError
+from torchtt.files.separators import detect_separator, head_rows, split_rows
+from torchtt.files.values import has, kind_of
 
 BLOCK_CHARACTERS = 2**22
 _HEAD_CHARACTERS = 2**20

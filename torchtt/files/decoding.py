@@ -11,7 +11,7 @@ from typing import IO, cast
 
 import charset_normalizer
 
-from torchtt.tabular.files.options import TableError, excerpt, warn
+from torchtt.files.options import TableError, excerpt, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

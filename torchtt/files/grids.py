@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import pandas as pd
 import pyarrow.compute as pc
 
-from torchtt.tabular.files.cells import Block, Grid, block_of_rows
-from torchtt.tabular.files.layout import Layout, column_names, find_layout
-from torchtt.tabular.files.options import ReadOptions, TableError, check_text_columns, excerpt
-from torchtt.tabular.files.survey import Column
-from torchtt.tabular.files.values import kind_of
+from torchtt.files.cells import Block, Grid, block_of_rows
+from torchtt.files.layout import Layout, column_names, find_layout
+from torchtt.files.options import ReadOptions, TableError, check_text_columns, excerpt
+from torchtt.files.survey import Column
+from torchtt.files.values import kind_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totaal|totale|итого|合计|合計):?", re.IGNORECASE)
 

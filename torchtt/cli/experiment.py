@@ -20,7 +20,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from torchtt import problems
-from torchtt.atomic import replacing
+from torchtt._support.atomic import replacing
 from torchtt.density import Density
 from torchtt.density.storage import save
 from torchtt.lightning import DensityDataModule, DensityModule

@@ -10,9 +10,9 @@ from typing import Any
 
 import openpyxl
 
-from torchtt.tabular.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy
-from torchtt.tabular.files.options import ReadOptions, TableError, check_width, excerpt, warn
-from torchtt.tabular.files.values import clock_text
+from torchtt.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy
+from torchtt.files.options import ReadOptions, TableError, check_width, excerpt, warn
+from torchtt.files.values import clock_text
 
 
 class Sheet:

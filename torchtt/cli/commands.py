@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchtt.atomic import replacing
+from torchtt._support.atomic import replacing
 from torchtt.bases.base import whole_number
+from torchtt.files import ReadOptions
 from torchtt.tabular import TableDensity, read_chunks, write_table
-from torchtt.tabular.files import ReadOptions
 
 _CHUNK = 100_000
 

@@ -126,11 +126,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"torchtt: warning: {message}", file=sys.stderr)
             # Imported late, so that --help and usage errors need neither pandas nor Lightning.
             if arguments.command == "run":
-                from torchtt import experiment
+                from torchtt.cli import experiment
 
                 experiment.run(experiment.parse(arguments.config, arguments.overrides))
             else:
-                from torchtt.commands import COMMANDS
+                from torchtt.cli.commands import COMMANDS
 
                 COMMANDS[arguments.command](arguments)
             sys.stdout.flush()

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from torchtt._support.draws import normals
 from torchtt.bases import Law, LineBasis
 from torchtt.bases.features import DenseFeatures
 from torchtt.density.distribution import DensityDistribution
 from torchtt.density.evaluator import TreeEvaluator
 from torchtt.density.inputs import as_points
 from torchtt.density.tree_density import TreeDensity
-from torchtt.draws import normals
 
 
 class ConditionalDensity(nn.Module):

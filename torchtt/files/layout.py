@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchtt.tabular.files.cells import Row, ragged_error, usual_width
-from torchtt.tabular.files.options import ReadOptions, TableError, check_width, excerpt, warn
-from torchtt.tabular.files.values import kind_of
+from torchtt.files.cells import Row, ragged_error, usual_width
+from torchtt.files.options import ReadOptions, TableError, check_width, excerpt, warn
+from torchtt.files.values import kind_of
 
 _TITLE_ROWS = 50
 _SAMPLE_ROWS = 20

@@ -11,8 +11,8 @@ import pytest
 from pandas import Timestamp
 from pandas.testing import assert_frame_equal
 
+from torchtt.files import MAX_COLUMNS, TableError, TableWarning
 from torchtt.tabular import read_table
-from torchtt.tabular.files import MAX_COLUMNS, TableError, TableWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 

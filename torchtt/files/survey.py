@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchtt.tabular.files.options import ReadOptions, TableError, excerpt, warn
-from torchtt.tabular.files.values import GAPS, MISSING, PARSERS, UNITS, has, keep, kind_of, names_a_zone, plain_numbers
+from torchtt.files.options import ReadOptions, TableError, excerpt, warn
+from torchtt.files.values import GAPS, MISSING, PARSERS, UNITS, has, keep, kind_of, names_a_zone, plain_numbers
 
 _GAPS = pa.array(sorted(GAPS))
 _SAMPLE = 50

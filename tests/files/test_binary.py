@@ -6,8 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from torchtt.files import TableError, TableWarning
 from torchtt.tabular import read_table, write_table
-from torchtt.tabular.files import TableError, TableWarning
 
 
 def workbook(path, **sheets):

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
+from torchtt.files import TableError
 from torchtt.tabular import read_table, write_table
-from torchtt.tabular.files import TableError
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "'=quoted"]
 TABLE = pd.DataFrame(

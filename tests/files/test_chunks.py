@@ -5,8 +5,8 @@ import pyarrow.parquet as pq
 import pytest
 from pandas.testing import assert_frame_equal
 
+from torchtt.files import TableError, arrays
 from torchtt.tabular import read_chunks, read_table
-from torchtt.tabular.files import TableError, arrays
 
 
 def check_chunks(path, expected, rows):

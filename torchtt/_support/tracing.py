@@ -1,0 +1,29 @@
+"""Whether code may look at its tensors' values, and a way out of autocast."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch.autograd import forward_ad
+
+
+def is_traced() -> bool:
+    """Whether ``torch.compile``, ``torch.export``, ``torch.func`` or forward-mode differentiation is watching.
+
+    Code must then not branch on values, pick rows by a mask, write in place or go through NumPy.
+    """
+    if torch.compiler.is_compiling():
+        return True
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast off. Products of many probabilities, and codes of categories, do not survive 8 bits."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield

@@ -1,0 +1,5 @@
+"""The ``torchtt`` command."""
+
+from torchtt.cli.parser import main
+
+__all__ = ["main"]

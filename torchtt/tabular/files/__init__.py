@@ -1,7 +1,0 @@
-"""Read tables as people save them, and write tables that are safe to open."""
-
-from torchtt.tabular.files.options import MAX_COLUMNS, ReadOptions, TableError, TableWarning
-from torchtt.tabular.files.reading import read_chunks, read_table
-from torchtt.tabular.files.writing import write_table
-
-__all__ = ["MAX_COLUMNS", "ReadOptions", "TableError", "TableWarning", "read_chunks", "read_table", "write_table"]
