@@ -28,7 +28,7 @@ def arguments(
     """Parse the command line, and set the number of threads for torchtt and its peers alike."""
     parser = argparse.ArgumentParser(description=description)
     if data:
-        parser.add_argument("data", type=Path, help="the folder that holds binary/ and tables/")
+        parser.add_argument("data", type=Path, help="the folder of data sets; see docs/benchmarks.md")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name, default in {"threads": 1, "seed": 0, **defaults}.items():
@@ -39,8 +39,10 @@ def arguments(
 
 
 def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
-    start = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - start
+    """A call's result and its seconds. On one thread these are CPU seconds, which other work disturbs far less."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return function(*args, **kwargs), clock() - start
 
 
 def median_seconds(function: Callable[..., Any], *args: Any, repeats: int = 5) -> float:
