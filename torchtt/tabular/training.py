@@ -13,6 +13,7 @@ from torchtt.density import Density
 from torchtt.learn.fit import fit_l2, fit_likelihood
 from torchtt.tabular.columns import Numbers
 from torchtt.tabular.inference import infer_columns
+from torchtt.tabular.model import TableModel
 from torchtt.tabular.schema import Schema
 
 Chunks = Callable[[], Iterable[pd.DataFrame]]
@@ -29,6 +30,7 @@ class Training:
     column_types: Mapping[Any, str]
     seed: int
     options: Mapping[str, Any]
+    relations: Any = True
 
     def _schema(self, frames: Iterable[pd.DataFrame]) -> Schema:
         if self.method not in ("em", "gradient", "l2"):
@@ -38,7 +40,7 @@ class Training:
             raise ValueError(f"the table has {schema.rows} sample(s) of weight above zero; a fit needs at least 2 rows")
         return schema
 
-    def on_frame(self, frame: pd.DataFrame, weights: Any) -> tuple[Schema, Density]:
+    def on_frame(self, frame: pd.DataFrame, weights: Any) -> TableModel:
         if weights is not None:
             weights = np.asarray(weights, dtype=float)
             if weights.shape != (len(frame),) or not (np.isfinite(weights) & (weights >= 0)).all():
@@ -52,15 +54,15 @@ class Training:
         # In sorted order, the result does not depend on the order of the rows.
         order = np.lexsort(x.T)
         x = schema.training_rows(x[order], np.random.default_rng(self.seed))
-        return schema, self._fit(schema, x, x, None if weights is None else weights[order])
+        return TableModel(schema, self._fit(schema, x, x, None if weights is None else weights[order]))
 
-    def on_chunks(self, chunks: Chunks) -> tuple[Schema, Density]:
+    def on_chunks(self, chunks: Chunks) -> TableModel:
         schema = self._schema(chunks())
         batches = _Batches(chunks, schema, self.seed)
         sample = np.empty((0, len(schema.columns)))
         if any(isinstance(column, Numbers) and column.atoms for column in schema):
             sample = np.concatenate([x[:: 1 + schema.rows // _KNOT_ROWS].copy() for x in batches])
-        return schema, self._fit(schema, batches, sample, None)
+        return TableModel(schema, self._fit(schema, batches, sample, None))
 
     def _fit(self, schema: Schema, x: Any, sample: np.ndarray, weights: Any) -> Density:
         bases: list[Any] = [column.basis(values) for column, values in zip(schema, sample.T, strict=True)]
