@@ -1,5 +1,7 @@
 import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -124,3 +126,14 @@ def test_run_with_overrides_and_resuming(run, folder):
     result.unlink()
     run(*arguments)
     assert json.loads(result.read_text())["error"] == before["error"]
+
+
+def test_help_loads_no_table_library():
+    job = "import sys, torchtt.cli.parser as p; p._parser(); print({'pandas', 'sklearn'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", job], text=True).strip() == "set()"
+
+
+def test_the_released_module_of_commands_still_serves_them():
+    from torchtt.commands import COMMANDS, sample
+
+    assert list(COMMANDS) == ["fit", "score", "sample", "impute", "show"] and COMMANDS["sample"] is sample
