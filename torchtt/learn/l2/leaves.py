@@ -13,51 +13,70 @@ from torchtt.learn.rows import Rows
 
 # A basis is evaluated degree by degree, so short runs of rows would spend their time in Python.
 LONG_RUN = 8192
+# An update looks beyond the functions in use, so that their number can grow: by a third, by at least this margin,
+# and to at least this count. The margin also bridges coefficients that a symmetry makes 0.
+_LEAST_MARGIN = 6
+_LEAST_ACTIVE = 12
 
 
 class Leaves:
-    """``scales[v]`` multiplies the functions of variable v, so that products over many variables stay near 1."""
+    """Some rows, and the design matrix of each variable: the values of its basis functions at those rows.
+
+    Args:
+        rows: This process's rows.
+        bases: The basis of each variable.
+        scales: A factor on the functions of each variable, so that products over many variables stay near 1.
+        dtype: The dtype of the values.
+        memory: The bytes that cached values may take.
+    """
 
     def __init__(
         self, rows: Rows, bases: Sequence[LineBasis], scales: Sequence[float], dtype: torch.dtype, memory: int
     ) -> None:
-        self.rows, self.bases, self.scales, self.dtype, self._memory = rows, bases, scales, dtype, memory
-        self.weights, self.squares = rows.weights.to(dtype), rows.squares.to(dtype)
+        self.rows = rows
+        self.bases = bases
+        self.scales = scales
+        self.dtype = dtype
+        self.weights = rows.weights.to(dtype)
+        self.squares = rows.squares.to(dtype)
+        self._most_cached_functions = memory / (torch.float64.itemsize * len(rows) + 1)
         self._cache: dict[int, Tensor] = {}
-
-    def active(self, variable: int, used: int) -> int:
-        """How many functions an update considers: those in use and a margin, through which the number can grow."""
-        return self.bases[variable].leading(max(12, used + max(6, used // 3))).size
-
-    def _evaluate(self, variable: int, count: int, run: slice) -> Features:
-        basis, x = self.bases[variable], self.rows.x[variable, run]
-        if basis.discrete:
-            return basis.features(x[None], self.dtype)
-        return DenseFeatures(basis.leading(count).values(x).to(self.dtype))
-
-    def features(self, variable: int, count: int, run: slice) -> Features:
-        """The first ``count`` functions, a pattern's size, without the scale."""
-        if len(self._cache.get(variable, ())) < count:
-            self._cache.pop(variable, None)
-            stored = self.active(variable, count)
-            fits = sum(map(len, self._cache.values())) + stored <= self._memory / (8 * len(self.rows) + 1)
-            if not fits or not isinstance(self._evaluate(variable, 1, slice(0)), DenseFeatures):
-                return self._evaluate(variable, count, run)
-            self._cache[variable] = self.rows.map(
-                lambda part: self._evaluate(variable, stored, part).values,  # type: ignore[union-attr]
-                stored,
-                LONG_RUN,
-            )
-        return DenseFeatures(self._cache[variable][:count, run])
 
     def used(self, variable: int, core: Tensor) -> int:
         """The size of the smallest pattern that holds a leaf's nonzero rows."""
-        if len(self.bases[variable].patterns) == 1:
+        basis = self.bases[variable]
+        if len(basis.patterns) == 1:
             return len(core)
-        rows = core.reshape(len(core), -1).any(1).nonzero()
-        return self.bases[variable].leading(int(rows[-1]) + 1 if len(rows) else 1).size
+        nonzero = core.reshape(len(core), -1).any(1).nonzero()
+        last = int(nonzero[-1]) if len(nonzero) else 0
+        return basis.leading(last + 1).size
+
+    def active(self, variable: int, used: int) -> int:
+        """How many functions an update considers: those in use, and a margin."""
+        margin = max(_LEAST_MARGIN, used // 3)
+        return self.bases[variable].leading(max(_LEAST_ACTIVE, used + margin)).size
+
+    def features(self, variable: int, count: int, run: slice) -> Features:
+        """A variable's first ``count`` functions at a run of rows, without the scale. ``count`` is a pattern's size."""
+        basis = self.bases[variable]
+        if basis.discrete:  # a category's code is as cheap to read as a cache
+            return basis.features(self.rows.x[variable, run][None], self.dtype)
+        if len(self._cache.get(variable, ())) < count:
+            self._try_to_cache(variable, self.active(variable, count))
+        if variable in self._cache:
+            return DenseFeatures(self._cache[variable][:count, run])
+        return DenseFeatures(self._values(variable, count, run))
 
     def message(self, variable: int, matrix: Tensor) -> Tensor:
+        """The message (r, n) of a leaf whose core is the matrix (N, r)."""
         count = self.used(variable, matrix)
         scaled = matrix[:count] * self.scales[variable]
         return self.rows.map(lambda run: self.features(variable, count, run).project(scaled), count, LONG_RUN)
+
+    def _values(self, variable: int, count: int, run: slice) -> Tensor:
+        return self.bases[variable].leading(count).values(self.rows.x[variable, run]).to(self.dtype)
+
+    def _try_to_cache(self, variable: int, count: int) -> None:
+        self._cache.pop(variable, None)
+        if sum(map(len, self._cache.values())) + count <= self._most_cached_functions:
+            self._cache[variable] = self.rows.map(lambda run: self._values(variable, count, run), count, LONG_RUN)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,54 +17,84 @@ from torch import Tensor
 from torchtt._support.products import project
 from torchtt.bases.features import DenseFeatures, Features
 from torchtt.learn.l2.leaves import LONG_RUN, Leaves
-from torchtt.learn.l2.sparsity import Estimate, sparsify
-from torchtt.network.canonical import BASIS, Canonical, ChooseRank
+from torchtt.learn.l2.sparsity import NESTED_STRATEGIES, Estimate, sparsify
+from torchtt.network.canonical import BASIS, Canonical, ChooseRank, keep_all
 from torchtt.network.contraction import outer
+
+EdgeNoise = dict[tuple[int, int], Tensor]
+"""For (node, neighbour), the noise that the node's last update put into each state of their edge."""
+
+
+class Inputs(NamedTuple):
+    """The products of some of a node's incoming messages. At a leaf they are its active basis functions."""
+
+    at: Callable[[slice], Features]
+    """Gives them at a run of rows, without the scale."""
+    width: int
+    """Their number."""
+    scale: float
 
 
 class Sweeper:
-    """A network, and for each node but its centre the node's message (r, n) towards the centre."""
+    """Updates the cores of a network one at a time. Call `send_all` first.
+
+    Args:
+        form: The network, which is changed in place.
+        leaves: The rows to fit, and the basis functions at them.
+        sparsity: How an update chooses the coefficients to keep.
+
+    Attributes:
+        messages: For each node but the centre, its message (r, n) towards the centre.
+        noise: The noise that the updates have put into each edge.
+        risk: The training risk after the last update, and NaN before the first.
+    """
 
     def __init__(self, form: Canonical, leaves: Leaves, sparsity: str) -> None:
-        self.form, self.leaves, self.rows, self.sparsity = form, leaves, leaves.rows, sparsity
+        self.form = form
+        self.leaves = leaves
+        self.rows = leaves.rows
+        self.sparsity = sparsity
         self.messages: dict[int, Tensor] = {}
-        self.noise: dict[tuple[int, int], Tensor] = {}
-        """For (node, neighbour), the noise that the node's last update put into each state of their edge."""
+        self.noise: EdgeNoise = {}
         self.risk = math.nan
-        """The training risk after the last update."""
 
     def send_all(self) -> Sweeper:
+        """Compute every message, and return this sweeper."""
         for near, far in reversed(self.form.edges()):
             self.send(far, near)
         return self
 
-    def product(self, nodes: Sequence[int], run: slice) -> Tensor:
-        return reduce(outer, [self.messages[node][:, run] for node in nodes])
-
     def send(self, node: int, neighbour: int) -> None:
+        """Compute a node's message to a neighbour. It replaces the one that ran the other way."""
         self.messages.pop(neighbour, None)
         self.messages[node] = self._message(node, neighbour)
 
     def _message(self, node: int, neighbour: int) -> Tensor:
-        matrix, inputs = self.form.matrix(node, neighbour), self.form.others(node, neighbour)
+        matrix = self.form.matrix(node, neighbour)
         if node < self.form.d:
             return self.leaves.message(node, matrix)
-        return self.rows.map(lambda run: project(matrix, self.product(inputs, run)), len(matrix))
+        senders = self.form.others(node, neighbour)
+        return self.rows.map(lambda run: project(matrix, self._product(senders, run)), len(matrix))
+
+    def _product(self, senders: Sequence[int], run: slice) -> Tensor:
+        """The outer product of some nodes' messages, with a column for each row of the run."""
+        if not senders:
+            return torch.ones_like(self.leaves.weights[None, run])
+        return reduce(outer, [self.messages[sender][:, run] for sender in senders])
 
     def shift(self, neighbour: int, choose: ChooseRank | None = None) -> None:
+        """Move the centre across one edge, and keep the messages up to date."""
         node = self.form.centre
         self.form.shift(neighbour, choose)
         self.send(node, neighbour)
 
-    def inputs(self, node: int, nodes: Sequence[int]) -> tuple[Callable[[slice], Features], int, float]:
-        """The products of some of a node's inputs, which at a leaf are its active functions; their number and scale."""
-        if BASIS not in nodes:
-            width = math.prod(len(self.messages[other]) for other in nodes)
-            return lambda run: DenseFeatures(self.product(nodes, run)), width, 1.0
-        core = self.form.cores[node]
-        nested = self.sparsity in ("working_set", "shrink")
-        count = self.leaves.active(node, self.leaves.used(node, core)) if nested else len(core)
-        return lambda run: self.leaves.features(node, count, run), count, self.leaves.scales[node]
+    def inputs(self, node: int, senders: Sequence[int]) -> Inputs:
+        """What reaches a node from some of its neighbours."""
+        if BASIS not in senders:
+            width = math.prod(len(self.messages[sender]) for sender in senders)
+            return Inputs(lambda run: DenseFeatures(self._product(senders, run)), width, scale=1.0)
+        count = considered_functions(self.leaves, node, self.form.cores[node], self.sparsity)
+        return Inputs(lambda run: self.leaves.features(node, count, run), count, self.leaves.scales[node])
 
     def estimate(self, node: int, first: Sequence[int], second: Sequence[int]) -> Estimate:
         """The mean outer product of two groups of messages, as a matrix.
@@ -71,72 +102,107 @@ class Sweeper:
         Under "shrink", no row moves it by more than the network's norm over the root of the row count. In many
         dimensions a few rows' terms are huge, and spare states would lock on to them.
         """
-        features, width, scale = self.inputs(node, first)
-        weights, squares = self.leaves.weights, self.leaves.squares
-        # The product of the marginals has norm 1; a lower bound keeps the damping from feeding on itself.
-        largest_pull = max(1.0, float(self.form.cores[self.form.centre].square().sum())) / self.rows.count
+        inputs = self.inputs(node, first)
+        # The product of the marginals has norm 1. That lower bound keeps the damping from feeding on itself.
+        squared_norm = max(1.0, float(self.form.cores[self.form.centre].square().sum()))
+        largest_influence = squared_norm / self.rows.count
 
         def terms(run: slice) -> list[Tensor]:
-            left = features(run)
-            right = self.product(second, run) if second else torch.ones_like(weights[None, run])
-            if self.sparsity == "none":
-                mean = left.sums(right * weights[run])
+            left = inputs.at(run)
+            right = self._product(second, run)
+            weights = self.leaves.weights[run]
+            squares = self.leaves.squares[run]
+            if self.sparsity == "none":  # no one reads the variances
+                mean = left.sums(right * weights)
                 return [mean, torch.zeros_like(mean)]
-            left_squared, right_squared = left.squared(), right.square()
-            weight, square = weights[run], squares[run]
-            if self.sparsity == "shrink" and second:
-                pull = right_squared.sum(0) * (square / weight).square()
-                pull = pull if BASIS in first else pull * left_squared.values.sum(0)  # type: ignore[union-attr]
-                damping = (largest_pull / pull).nan_to_num(1.0).clamp_max(1)
-                weight, square = weight * damping.sqrt(), square * damping
-            return [left.sums(right * weight), left_squared.sums(right_squared.mul_(square))]
 
-        mean, second_moment = self.rows.sum(terms, width, LONG_RUN if BASIS in first else 64)
-        return Estimate.from_sums(mean * scale, second_moment * scale**2, self.rows.count)
+            left_squared = left.squared()
+            right_squared = right.square()
+            if self.sparsity == "shrink" and second:
+                # The squared norm of one observation's term. A leaf's own functions are bounded, and left out.
+                influence = right_squared.sum(0) * (squares / weights).square()
+                if BASIS not in first:
+                    assert isinstance(left_squared, DenseFeatures)
+                    influence = influence * left_squared.values.sum(0)
+                damping = (largest_influence / influence).nan_to_num(1.0).clamp_max(1)
+                weights = weights * damping.sqrt()
+                squares = squares * damping
+            return [left.sums(right * weights), left_squared.sums(right_squared.mul_(squares))]
+
+        if BASIS in first:
+            mean, second_moment = self.rows.sum(terms, inputs.width, LONG_RUN)
+        else:
+            mean, second_moment = self.rows.sum(terms, inputs.width)
+        return Estimate.from_sums(mean * inputs.scale, second_moment * inputs.scale**2, self.rows.count)
 
     def _centre_estimate(self) -> Estimate:
-        """With the centre's shape, except that a leaf's holds only its active functions."""
+        """The best core at the centre, in that core's shape. A leaf's has a row only for each active function."""
         node = self.form.centre
         links = self.form.links[node]
         half = (len(links) + 1) // 2
-        mean, variance, count = self.estimate(node, links[:half], links[half:])
-        shape = mean.shape if node < self.form.d else self.form.cores[node].shape
-        return Estimate(mean.reshape(shape), variance.reshape(shape), count)
+        estimate = self.estimate(node, links[:half], links[half:])
+        if node < self.form.d:
+            return estimate
+        return estimate.reshape(self.form.cores[node].shape)
 
     def update(self) -> None:
-        node, estimate = self.form.centre, self._centre_estimate()
-        patterns = self.leaves.bases[node].patterns if node < self.form.d else None
-        core, noise = sparsify(estimate, self.sparsity, patterns)
-        self.risk = float((core * (core - 2 * estimate.mean)).sum())
-        for neighbour in self.form.others(node, BASIS):
-            self.noise[node, neighbour] = self.form.matrix(node, neighbour, noise).sum(0)
+        """Replace the centre's core by the best one, given all the others."""
+        node = self.form.centre
+        estimate = self._centre_estimate()
+        core, noise = sparsify(estimate, self.sparsity, patterns_at(self.leaves, node))
+        self.risk = estimate.training_risk(core)
+        self.noise.update(noise_by_edge(self.form, node, noise))
         shape = self.form.cores[node].shape
         self.form.cores[node] = padded(core, shape[0]).reshape(shape)
 
     def sweep(self, choose: Callable[[int, int], ChooseRank] | None = None) -> None:
         """Update every core once, depth first, and return to the centre.
 
-        ``choose(node, neighbour)`` truncates each edge on the way back.
+        Args:
+            choose: ``choose(node, neighbour)`` truncates each edge on the way back. By default no rank changes.
         """
         if self.form.d > 1 and math.isnan(self.risk):
             self.update()
         for node, neighbour, outward in self.form.tour():
-            self.shift(neighbour, len if outward or choose is None else choose(node, neighbour))
             if outward:
+                self.shift(neighbour, keep_all)
                 self.update()
+            elif choose is None:
+                self.shift(neighbour, keep_all)
+            else:
+                self.shift(neighbour, choose(node, neighbour))
         self.update()
 
     def values(self) -> Tensor:
         """The function at this process's rows, of shape (n,)."""
-        node, core = self.form.centre, self.form.cores[self.form.centre]
+        node = self.form.centre
         if self.form.d == 1:
-            return self.leaves.message(node, core[:, None])[0]
-        last = self.form.links[node][-1]
-        return (self._message(node, last) * self.messages[last]).sum(0)
+            return self.leaves.message(node, self.form.cores[node][:, None])[0]
+        neighbour = self.form.links[node][-1]
+        return (self._message(node, neighbour) * self.messages[neighbour]).sum(0)
+
+
+def considered_functions(leaves: Leaves, variable: int, core: Tensor, sparsity: str) -> int:
+    """How many of a variable's basis functions an update of its leaf looks at."""
+    if sparsity in NESTED_STRATEGIES:
+        return leaves.active(variable, leaves.used(variable, core))
+    return len(core)
+
+
+def patterns_at(leaves: Leaves, node: int) -> Sequence[int] | None:
+    """The nested sizes of a leaf's basis, or None at an inner node."""
+    if node < len(leaves.bases):
+        return leaves.bases[node].patterns
+    return None
+
+
+def noise_by_edge(form: Canonical, node: int, noise: Tensor) -> EdgeNoise:
+    """The noise of a node's coefficients, summed for each state of each of its edges."""
+    return {(node, neighbour): form.matrix(node, neighbour, noise).sum(0) for neighbour in form.others(node, BASIS)}
 
 
 def padded(tensor: Tensor, size: int) -> Tensor:
-    """With zeros added along the first axis."""
-    return (
-        tensor if len(tensor) == size else torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
-    )
+    """The tensor with zeros added along its first axis, up to the given size."""
+    if len(tensor) == size:
+        return tensor
+    return torch.cat([tensor, tensor.new_zeros(size - len(tensor), *tensor.shape[1:])])
