@@ -58,7 +58,7 @@ def chained_normals(n: int, d: int) -> np.ndarray:
 def streamed_pass(method: str, x: np.ndarray, **options: Any) -> tuple[float, int]:
     """The median seconds of a pass over all rows, and the bytes that one process contributes to its sums."""
     learner = fixed_learner(method, x, memory=2**22 * x.shape[1], passes=3, **options)
-    while learner.state["stage"] != "stream":
+    while learner.stage != "stream":
         learner.step()
     before = learner.group.bytes_summed
     seconds = statistics.median(timed(learner.step)[1] for _ in range(3))

@@ -1,8 +1,9 @@
 """Learners: iterators of steps that need only weighted sums over rows."""
 
+from torchtt.learn.history import Record
 from torchtt.learn.l2.learner import L2Learner
 from torchtt.learn.l2.options import L2Options
-from torchtt.learn.learner import Learner, Record
+from torchtt.learn.learner import Learner
 from torchtt.learn.likelihood.learner import LikelihoodLearner
 from torchtt.learn.likelihood.options import LikelihoodOptions
 

@@ -29,7 +29,7 @@ class Data:
     """The training rows of a fit.
 
     ``sample`` holds all of this process's rows if ``whole``, and else a uniform draw of those that fit in
-    ``memory`` at ``row_bytes(d)`` bytes each. Then :meth:`stream` reaches the rest.
+    ``memory`` at ``row_bytes(d)`` bytes each. Then `stream` reaches the rest.
     """
 
     def __init__(self, source: Source, group: Group, memory: int, row_bytes: Callable[[int], int], seed: int) -> None:
@@ -70,7 +70,7 @@ class Data:
         self.counted = categorical and self.summary.whole_weights and self.summary.low[-1] < self._heaviest
 
     def _scaled(self, weights: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
-        """Weights of at most the factor, and their ``squares`` as :class:`Rows` defines them."""
+        """Weights of at most the factor, and their ``squares`` as `Rows` defines them."""
         unit = factor / self._heaviest
         return weights * unit, weights * unit**2 if self.counted else (weights * unit).square()
 
@@ -97,7 +97,7 @@ class Data:
             held = torch.binomial(counts, torch.full_like(counts, share), generator).to(self.device)
         else:
             # Steps of the golden ratio spread the held-out rows evenly through a file that is sorted.
-            start = float(torch.rand((), generator=generator, device="cpu")) + turn * share
+            start = float(torch.rand((), generator=generator, dtype=torch.float32, device="cpu")) + turn * share
             numbers = self._first_row + torch.arange(len(self._weights), dtype=torch.float64, device=self.device)
             held = self._weights * ((numbers * _GOLDEN + start) % 1 < share)
         training, held_out = (self._rows(self._x[:, part > 0], part[part > 0]) for part in (self._weights - held, held))

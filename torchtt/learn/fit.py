@@ -17,8 +17,11 @@ from torchtt._support.atomic import replacing
 from torchtt.bases import Basis, LineBasis
 from torchtt.density import Density, TreeDensity
 from torchtt.learn.l2.learner import L2Learner
+from torchtt.learn.l2.options import L2Options
 from torchtt.learn.learner import Learner
 from torchtt.learn.likelihood.learner import LikelihoodLearner
+from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.options import showing_options
 from torchtt.tree import Ranks
 
 Checkpoint = str | os.PathLike[str] | None
@@ -27,6 +30,7 @@ _CHECKPOINT_SHARE = 0.1
 _WORRYING_SHARE = 0.05
 
 
+@showing_options(L2Options)
 def fit_l2(
     x: Any,
     bases: Sequence[LineBasis] | None = None,
@@ -40,24 +44,32 @@ def fit_l2(
     checkpoint: Checkpoint = None,
     **options: Any,
 ) -> TreeDensity:
-    """Learn a signed density by minimising the L2 contrast ‖g‖² - 2 mean g(x). None means "choose from the data".
+    """Learn a signed density by minimising the L2 contrast ‖g‖² - 2 mean g(x).
 
     Args:
         x: Complete rows (n, d): a tensor, an array, a memory-mapped array, or a re-iterable of batches.
-        bases: One orthonormal basis a variable; by default Categorical for integer input and else Legendre.
-        tree: A :class:`DimensionTree` or nested tuples.
-        ranks: An int, lowered where it is not admissible, or a mapping from nodes to ranks.
-        weights: One a row. Whole numbers on categorical data count repeats; others are relative importances.
-        validation: Held-out rows, or the share of x to hold out while ranks and tree are chosen (0.1).
+        bases: One orthonormal basis for each variable; by default Categorical for integer input and else Legendre.
+        tree: A `DimensionTree` or nested tuples; by default chosen from the data.
+        ranks: An int, lowered where it is not admissible, or a mapping from nodes to ranks; by default chosen.
+        weights: One for each row. Whole numbers on categorical data count repeats; others are relative importances.
+        validation: Held-out rows, or the share of x to hold out while ranks and tree are chosen (about 0.1).
+        seed: Reproduces the run. The global random state is not touched.
         progress: Whether to show a bar on standard error; by default, if that is a terminal.
         checkpoint: A file that is rewritten as the fit goes on, and from which the same call resumes.
-        options: The fields of :class:`torchtt.learn.L2Options`.
+        **options: Any field of `torchtt.learn.L2Options`.
 
-    Ctrl-C returns the best model so far. The result's ``history`` lists the steps.
+    Returns:
+        The density, whose ``history`` lists the steps. After Ctrl-C it is the best model so far.
 
-    >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
-    >>> fit_l2(x).prob([[0, 0], [0, 1]]).abs().round(decimals=1).tolist()
-    [0.5, 0.0]
+    Raises:
+        ValueError: If the rows or an argument are invalid, or the checkpoint comes from another fit.
+        TypeError: If an option is unknown.
+        TooLargeError: If the ranks do not fit in the memory budget.
+
+    Example:
+        >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+        >>> fit_l2(x).prob([[0, 0], [0, 1]]).abs().round(decimals=1).tolist()
+        [0.5, 0.0]
     """
     learner = L2Learner(x, bases, tree=tree, ranks=ranks, weights=weights, validation=validation, seed=seed, **options)
     model = run(learner, progress, checkpoint)
@@ -72,6 +84,7 @@ def fit_l2(
     return model
 
 
+@showing_options(LikelihoodOptions)
 def fit_likelihood(
     x: Any,
     bases: Sequence[Basis] | None = None,
@@ -89,18 +102,33 @@ def fit_likelihood(
 ) -> Density:
     """Learn a non-negative, normalised density by maximum likelihood. NaNs in x are marginalised exactly.
 
-    The arguments are those of :func:`fit_l2`, except:
-
     Args:
-        bases: Categorical or Spline bases; by default Categorical for integer input and else Spline.
-        ranks: The number of hidden states of each node. It is never lowered.
+        x: Rows (n, d): a tensor, an array, a memory-mapped array, or a re-iterable of batches.
+        bases: One non-negative basis for each variable; by default Categorical for integer input, and else splines
+            or Gaussian blocks.
+        tree: A `DimensionTree` or nested tuples; by default chosen from the data.
+        ranks: The number of hidden states, as an int or by node. It is never lowered; by default it is chosen.
+        weights: One for each row. Whole numbers on categorical data count repeats; others are relative importances.
+        validation: Held-out rows, or the share of x to hold out while ranks and tree are chosen (about 0.1).
+        seed: Reproduces the run. The global random state is not touched.
         method: "em" for closed-form updates, or "gradient" for a torch optimiser.
-        components: More than 1 returns a :class:`Mixture` of that many networks.
-        options: The fields of :class:`torchtt.learn.LikelihoodOptions`; ``start=model`` continues from a model.
+        components: More than 1 returns a `Mixture` of that many networks.
+        progress: Whether to show a bar on standard error; by default, if that is a terminal.
+        checkpoint: A file that is rewritten as the fit goes on, and from which the same call resumes.
+        **options: Any field of `torchtt.learn.LikelihoodOptions`.
 
-    >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
-    >>> fit_likelihood(x).prob([[0, 0], [0, 1]]).round(decimals=1).tolist()
-    [0.5, 0.0]
+    Returns:
+        The density, whose ``history`` lists the steps. After Ctrl-C it is the best model so far.
+
+    Raises:
+        ValueError: If the rows or an argument are invalid, or the checkpoint comes from another fit.
+        TypeError: If an option is unknown.
+        TooLargeError: If the ranks do not fit in the memory budget.
+
+    Example:
+        >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+        >>> fit_likelihood(x).prob([[0, 0], [0, 1]]).round(decimals=1).tolist()
+        [0.5, 0.0]
     """
     options |= {"method": method, "components": components}
     learner = LikelihoodLearner(

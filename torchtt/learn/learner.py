@@ -2,89 +2,86 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 
+from torchtt._support.tracing import full_precision
 from torchtt.bases import Basis
 from torchtt.bases.base import whole_number
 from torchtt.density import Density
+from torchtt.learn import version1
 from torchtt.learn.data import Data, read_validation
+from torchtt.learn.fingerprint import fingerprint
 from torchtt.learn.group import Group
+from torchtt.learn.history import Record, restored_history, stored_history
+from torchtt.learn.options import Options
+from torchtt.learn.plain import from_plain, to_plain
 from torchtt.learn.rows import Rows
 from torchtt.learn.source import Source
+from torchtt.leaves import Leaf
 from torchtt.tree import DimensionTree, Ranks, as_tree
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
-@dataclass(frozen=True)
-class Record:
-    """One step of a fit. A risk is the L2 risk or the negative mean log-likelihood; lower is better."""
+@dataclass
+class State:
+    """What a learner carries from step to step. Each learner adds its own fields.
 
-    step: int
-    stage: str
+    A step works on a shallow copy, so it assigns fields and never changes what they hold. A field may hold whatever
+    `torchtt.learn.plain.to_plain` takes.
+    """
+
+    stage: str = "start"
+    """What the next step does; "done" at the end."""
+    history: tuple[Record, ...] = ()
+    inherited: Density | None = None
+    """A model from an earlier fit. The step in the stage "start" takes it over; until then it is the best model."""
+
+
+class Outcome(NamedTuple):
+    """What a step reports: the risks and the structure of the model that it made."""
+
     train_risk: float
     validation_risk: float | None
-    """None where no rows are held out, as in the last steps, which train on all rows."""
-    complexity: int
     tree: DimensionTree
-    rank_list: tuple[int, ...]
-    passes: int
-    """How often the source has been read so far."""
-
-    @property
-    def ranks(self) -> dict[frozenset[int], int]:
-        return dict(zip(self.tree.nodes, self.rank_list, strict=True))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """The options of both learners."""
-
-    memory: int = 2**30
-    """The budget in bytes for rows and their messages. Rows beyond it are streamed."""
-    passes: int = 4
-    """The passes over all rows that refine a fit whose rows exceed the budget."""
-    distributed: bool | None = None
-    """Whether each process of ``torch.distributed`` holds a shard; by default, whenever a group is running."""
-    dtype: torch.dtype = torch.float64
-    """The dtype of the model."""
+    ranks: tuple[int, ...]
+    complexity: int
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
-        if unknown := sorted(set(options) - set(known)):
-            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
-        return cls(**options)
-
-    def __post_init__(self) -> None:
-        self._require_counts(memory=1, passes=1)
-        self._require_choice("dtype", torch.float32, torch.float64)
-
-    def _require_counts(self, **least: int) -> None:
-        for name, bound in least.items():
-            if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name), bound)
-
-    def _require_choice(self, name: str, *choices: Any) -> None:
-        if getattr(self, name) not in choices:
-            raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
+    def of(cls, model: Density, train_risk: float, validation_risk: float | None) -> Outcome:
+        """The outcome of a step that made this model."""
+        return cls(train_risk, validation_risk, model.tree, tuple(model.ranks.values()), model.complexity)
 
 
-class Learner(ABC):
-    """Iterating advances the fit and yields a :class:`Record` a step; :meth:`model` is the best model so far.
+OwnState = TypeVar("OwnState", bound=State)
 
-    A step reads ``state``, which holds only plain values and tensors, and replaces it in one assignment. So an
-    interrupted step changes nothing, and a learner given another's :meth:`state_dict` ends with the same result.
+
+class Learner(ABC, Generic[OwnState]):
+    """A fit as an iterator: each step yields a `Record`, and `model` is the best model so far.
+
+    A step replaces ``state`` in one assignment. So an interrupted step changes nothing, and a learner that is given
+    another's `state_dict` ends with the same result. Autocast has no effect on a step.
+
+    Example:
+        >>> from torchtt.learn import L2Learner
+        >>> learner = L2Learner([[0, 0], [1, 1]] * 50)
+        >>> stages = [record.stage for record in learner]
+        >>> stages[0], learner.done, learner.model().d
+        ('start', True, 2)
     """
 
     allows_nan: bool
+    """Whether rows may have gaps."""
+    state_type: type[OwnState]
+    bases: Sequence[Any]
 
     def __init__(
         self,
@@ -97,46 +94,54 @@ class Learner(ABC):
         seed: int,
         options: Options,
     ) -> None:
-        if bases is not None and not (isinstance(bases, Sequence) and all(isinstance(b, Basis | None) for b in bases)):
-            raise ValueError("bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d")
-        if isinstance(ranks, Mapping) and tree is None:
-            raise ValueError("a mapping of ranks needs its tree; pass tree too, or one int as ranks")
-        self.seed, self.group = whole_number("seed", seed, 0), Group(options.distributed)
-        self.fixed_ranks = ranks if ranks is None or isinstance(ranks, Mapping) else whole_number("ranks", ranks, 1)
+        _check_structure(bases, tree, ranks)
+        self.seed = whole_number("seed", seed, 0)
+        self.group = Group(options.distributed)
+        self.fixed_ranks = ranks
+        if ranks is not None and not isinstance(ranks, Mapping):
+            self.fixed_ranks = whole_number("ranks", ranks, 1)
         source = Source(x, weights, bases, self.allows_nan)
         self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
+
+        # A held-out row outside the bases has likelihood 0, which would spoil every score. Its L2 risk is finite.
         checked_against = bases if self.allows_nan else None
         given = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
-        self.given_rows = None if given is None else given.sample.to(self.data.device)
-        self._given_summary = None if given is None else given.summary
-        self._share = None if validation is None or self.given_rows is not None else float(validation)
-        settings = (self.data.summary, self._share, _text(bases), self.fixed_tree, _text(ranks), seed, _text(options))
-        self._fingerprint = hashlib.sha256(repr((settings, self._given_summary, self.group.size)).encode()).hexdigest()
-        self.state: dict[str, Any] = {"stage": "start", "history": []}
+        self.given_rows: Rows | None = None
+        self._given_summary = None
+        self._share = None
+        if given is not None:
+            self.given_rows = given.sample.to(self.data.device)
+            self._given_summary = given.summary
+        elif validation is not None:
+            self._share = float(validation)
+
+        settings = (self.data.summary, self._given_summary, self._share, bases, self.fixed_tree, ranks, seed)
+        self._fingerprint = fingerprint(type(options).__name__, *settings, options.changed(), self.group.size)
+        self._fingerprint_of_version1 = partial(version1.fingerprint, *settings, options, self.group.size)
+        self._dtype = options.dtype
+        self.state = self.state_type()
 
     @abstractmethod
     def _row_bytes(self, d: int) -> int:
         """The memory that a row in the working sample takes."""
 
     @abstractmethod
-    def _advance(self, state: dict[str, Any]) -> tuple[float, float | None]:
-        """Take one step on a shallow copy of the state; return the training and validation risks."""
+    def _advance(self, state: OwnState) -> Outcome:
+        """Take one step by assigning the fields of a shallow copy of the state."""
 
     @abstractmethod
-    def _current(self, state: dict[str, Any]) -> tuple[DimensionTree, Sequence[int], int]:
-        """The tree, ranks and complexity of the model that the last step made."""
-
-    @abstractmethod
-    def _best(self) -> Density: ...
+    def _best(self) -> Density:
+        """The best model so far, which the caller may change without harm to the state."""
 
     def _bases(self, given: Sequence[Basis | None] | None) -> list[Basis | None]:
-        """One a variable; None for a continuous variable whose basis the learner chooses."""
+        """One basis for each variable; None for a continuous variable whose basis the learner chooses."""
         bases = self.data.default_bases(self._given_summary) if given is None else list(given)
         self.data.use_bases(bases)
         return bases
 
     def _split(self, default_share: float, turn: int = 0) -> tuple[Rows, Rows | None]:
+        """The training rows and the held-out rows, if any. Successive turns hold out different rows."""
         if self.given_rows is not None:
             return self.data.sample, self.given_rows
         return self.data.split(default_share if self._share is None else self._share, turn)
@@ -147,8 +152,14 @@ class Learner(ABC):
         return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
 
     @property
+    def stage(self) -> str:
+        """What the next step does."""
+        return self.state.stage
+
+    @property
     def done(self) -> bool:
-        return self.state["stage"] == "done"
+        """Whether the fit has ended."""
+        return self.stage == "done"
 
     @property
     def restarts(self) -> bool:
@@ -156,77 +167,104 @@ class Learner(ABC):
         return False
 
     @property
+    def history(self) -> tuple[Record, ...]:
+        """The steps so far."""
+        return self.state.history
+
+    @property
     def steps(self) -> int:
-        return len(self.state["history"])
+        """The number of steps so far."""
+        return len(self.history)
 
     def __iter__(self) -> Iterator[Record]:
         while not self.done:
             yield self.step()
 
     def step(self) -> Record:
-        state, read_before = dict(self.state), self.data.source.passes
-        with torch.no_grad():
-            risks = self._advance(state)
-            tree, ranks, complexity = self._current(state)
-        passes = (self.state["history"][-1][-1] if self.steps else 1) + self.data.source.passes - read_before
-        structure = (tree.children, tuple(ranks))
-        # Equal structures share one object, which keeps long histories small.
-        if self.steps and (earlier := self.state["history"][-1][5]) == structure:
-            structure = earlier
-        entry = (self.steps, self.state["stage"], *risks, complexity, structure, passes)
-        self.state = state | {"history": [*self.state["history"], entry]}
-        return _record(entry, tree)
+        """Advance the fit by one step.
 
-    @property
-    def history(self) -> tuple[Record, ...]:
-        return records(self.state)
+        Returns:
+            The step's record, which also joins `history`.
+
+        Raises:
+            ValueError: If the fit is done.
+        """
+        if self.done:
+            raise ValueError("the fit is done and has no further step; take its result with model()")
+        state = copy.copy(self.state)
+        read_before = self.data.source.passes
+        with torch.no_grad(), full_precision(self.data.device):
+            train_risk, validation_risk, tree, ranks, complexity = self._advance(state)
+        # The survey of the rows is the first pass.
+        passes = self.history[-1].passes if self.history else 1
+        passes += self.data.source.passes - read_before
+        if self.history and self.history[-1].tree.children == tree.children:
+            tree = self.history[-1].tree  # one object for equal trees keeps long histories small
+        record = Record(self.steps, self.stage, train_risk, validation_risk, complexity, tree, ranks, passes)
+        self.state = replace(state, history=(*self.history, record), inherited=None)
+        return record
 
     def model(self) -> Density:
-        if not self.steps:
+        """The best model so far.
+
+        Returns:
+            A new model, whose ``history`` lists the steps.
+
+        Raises:
+            ValueError: If no step has been taken.
+        """
+        if self.state.inherited is not None:
+            model = copy.deepcopy(self.state.inherited).to(self._dtype)
+        elif self.steps:
+            with full_precision(self.data.device):
+                model = self._best()
+        else:
             raise ValueError("the learner has no model before its first step; iterate over it")
-        model = self._best()
         model.history = self.history
         return model
 
     def state_dict(self) -> dict[str, Any]:
-        return self.state | {"version": STATE_VERSION, "fingerprint": self._fingerprint}
+        """The fit so far as plain values and tensors, which ``torch.load(weights_only=True)`` can read."""
+        return {
+            "version": STATE_VERSION,
+            "fingerprint": self._fingerprint,
+            "stage": self.stage,
+            "history": stored_history(self.history),
+            "state": to_plain(replace(self.state, history=())),
+        }
+
+    def can_resume(self, saved: Mapping[str, Any]) -> bool:
+        """Whether a `state_dict` comes from a fit with the same rows, options and number of processes."""
+        if saved.get("version") == 1:
+            return saved.get("fingerprint") == self._fingerprint_of_version1()
+        return saved.get("version") == STATE_VERSION and saved.get("fingerprint") == self._fingerprint
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        if saved.get("version") != STATE_VERSION or saved.get("fingerprint") != self._fingerprint:
+        """Go on where another learner stopped. From a state of version 1, go on from its best model.
+
+        Args:
+            saved: That learner's `state_dict`.
+
+        Raises:
+            ValueError: If it comes from a fit with other rows, options or processes.
+        """
+        if not self.can_resume(saved):
             raise ValueError(
                 "the checkpoint comes from a fit with other rows, options or processes; "
                 "resume with the same ones, or delete the checkpoint to start afresh"
             )
-        self.state = _moved(dict(saved), self.data.device)
+        history = restored_history(saved["history"])
+        if saved["version"] == STATE_VERSION:
+            self.state = replace(from_plain(saved["state"], self.data.device), history=history)
+        elif history:
+            model = version1.best_model(saved, self.bases).to(self.data.device)
+            stage = "done" if saved["stage"] == "done" else "start"
+            self.state = self.state_type(stage=stage, history=history, inherited=model)
 
 
-def records(state: Mapping[str, Any]) -> tuple[Record, ...]:
-    """The history in a learner's state."""
-    trees = {
-        children: DimensionTree.from_children(children) for children in {entry[5][0] for entry in state["history"]}
-    }
-    return tuple(_record(entry, trees[entry[5][0]]) for entry in state["history"])
-
-
-def _record(entry: Sequence[Any], tree: DimensionTree) -> Record:
-    step, stage, train_risk, validation_risk, complexity, (_, ranks), passes = entry
-    return Record(step, stage, train_risk, validation_risk, complexity, tree, ranks, passes)
-
-
-def _text(value: Any) -> str:
-    """A description that is the same in every run, unlike the repr of a function."""
-    if dataclasses.is_dataclass(value):
-        value = {name: part for name, part in vars(value).items() if not callable(part)}
-    if isinstance(value, Mapping):
-        return repr(
-            sorted((sorted(key) if isinstance(key, frozenset) else [key], str(part)) for key, part in value.items())
-        )
-    return repr(value)
-
-
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {key: _moved(part, device) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_moved(part, device) for part in value]
-    return value.to(device) if isinstance(value, torch.Tensor) else value
+def _check_structure(bases: Any, tree: Any, ranks: Ranks | None) -> None:
+    listed = isinstance(bases, Sequence) and all(isinstance(basis, Basis | Leaf | None) for basis in bases)
+    if bases is not None and not listed:
+        raise ValueError("bases must be a list of torchtt.bases objects, one a variable, such as [basis] * d")
+    if isinstance(ranks, Mapping) and tree is None:
+        raise ValueError("a mapping of ranks needs its tree; pass tree too, or one int as ranks")

@@ -13,7 +13,10 @@ from torchtt._support.draws import uniforms
 from torchtt._support.limits import TooLargeError
 from torchtt.learn.source import Source
 
+# Fewer rows could not choose a tree or ranks.
 _FEWEST_ROWS_IN_MEMORY = 200
+# 2⁶⁴ divided by the golden ratio, as a signed integer: an odd number whose bits have no pattern.
+_ODD_MULTIPLIER = -0x61C8864680B583EB
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,17 @@ class Summary:
     whole_numbers: bool = True
     whole_weights: bool = True
     digest: int = 0
-    """A sum of bit patterns, which is exact, so the order of the rows does not change it."""
+    """The sum of the rows' hashes. Any other rows change it, but another order of the same rows does not."""
+    bit_sum: int = 0
+    """The sum of all values' bit patterns, by which checkpoints of version 1 know their rows."""
 
     @classmethod
     def of(cls, x: Tensor, weights: Tensor, integer_typed: bool) -> Summary:
         both = torch.cat([x, weights[None]])
         low, high = both.nan_to_num(math.inf).amin(1).tolist(), both.nan_to_num(-math.inf).amax(1).tolist()
         whole = not x.frac().nan_to_num(0.0).any(), not weights.frac().any()
-        return cls(len(weights), low, high, integer_typed, *whole, int(both.nan_to_num(0.5).view(torch.int32).sum()))
+        bit_sum = int(both.nan_to_num(0.5).view(torch.int32).sum())
+        return cls(len(weights), low, high, integer_typed, *whole, _digest(both), bit_sum)
 
     def __add__(self, other: Summary) -> Summary:
         if not (self.rows and other.rows):
@@ -48,8 +54,26 @@ class Summary:
             self.integer_typed and other.integer_typed,
             self.whole_numbers and other.whole_numbers,
             self.whole_weights and other.whole_weights,
-            self.digest + other.digest,
+            (self.digest + other.digest) % 2**64,
+            self.bit_sum + other.bit_sum,
         )
+
+
+def _digest(columns: Tensor) -> int:
+    """The sum, modulo 2⁶⁴, of a hash of each row of a float64 table (d, m)."""
+    # NaN has many bit patterns. Infinity has one, and no row holds it.
+    bits = columns.nan_to_num(math.inf, math.inf).view(torch.int64)
+    salts = _scramble(torch.arange(1, len(bits) + 1, device=bits.device))
+    row_hashes = _scramble(_scramble(bits.add_(salts[:, None])).sum(0))
+    return int(row_hashes.sum()) % 2**64
+
+
+def _scramble(words: Tensor) -> Tensor:
+    """Mix 64-bit integers in place, one to one, so that each bit affects all others."""
+    for _ in range(2):
+        words ^= (words >> 32).bitwise_and_(2**32 - 1)
+        words *= _ODD_MULTIPLIER
+    return words
 
 
 def survey(source: Source, memory: int, row_bytes: Callable[[int], int], seed: int) -> tuple[Summary, Tensor, Tensor]:

@@ -19,7 +19,7 @@ from torchtt.density import Density
 from torchtt.density.inputs import as_numbers
 from torchtt.density.storage import describe, describe_basis, rebuild, rebuild_basis
 from torchtt.learn import L2Learner, Learner, LikelihoodLearner, Record
-from torchtt.learn.learner import records
+from torchtt.learn.history import restored_history
 from torchtt.network import TreeSearch
 from torchtt.plots import plot_tree
 from torchtt.tree import DimensionTree, Ranks
@@ -103,7 +103,7 @@ class DensityModule(pl.LightningModule):
         if self._saved is None:
             raise ValueError("there is no model yet; run Trainer.fit, or use load_from_checkpoint")
         model = rebuild(self._saved["model"])
-        model.history = records(self._saved["learner"])
+        model.history = restored_history(self._saved["learner"]["history"])
         return model
 
     def forward(self, x: Tensor) -> Tensor:

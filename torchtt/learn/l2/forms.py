@@ -1,10 +1,10 @@
-"""Between the plain networks in a learner's state and the orthonormal forms that sweeps edit."""
+"""Between the networks in a learner's state and the orthonormal forms that sweeps edit."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,21 +14,26 @@ from torchtt.network import algebra
 from torchtt.network.canonical import Canonical
 from torchtt.tree import DimensionTree
 
-Network = dict[str, Any]
-"""A tree's ``children`` and its ``cores``, in the units of the scaled features."""
+
+class Network(NamedTuple):
+    """A tree and one core for each of its nodes, in the units of the scaled features."""
+
+    tree: DimensionTree
+    cores: list[Tensor]
+
+    @property
+    def complexity(self) -> int:
+        return sum(core.numel() for core in self.cores)
 
 
 def pack(tree: DimensionTree, cores: Sequence[Tensor]) -> Network:
-    return {"children": tree.children, "cores": [core.contiguous() for core in cores]}
-
-
-def unpack(network: Network) -> tuple[DimensionTree, list[Tensor]]:
-    return DimensionTree.from_children(network["children"]), network["cores"]
+    """A network with contiguous cores, so that sums run in the same order after a checkpoint."""
+    return Network(tree, [core.contiguous() for core in cores])
 
 
 def rooted_form(network: Network) -> Canonical:
     """Centred on the root, with the whole scale in its core."""
-    form = Canonical.from_cores(*unpack(network))
+    form = Canonical.from_cores(*network)
     form.cores[form.centre], form.log_scale = form.cores[form.centre] * math.exp(form.log_scale), 0.0
     return form
 
@@ -36,7 +41,7 @@ def rooted_form(network: Network) -> Canonical:
 def unrooted_form(network: Network) -> Canonical:
     """Without a root of two children, which would hide that its two edges are one."""
     form = rooted_form(network)
-    if len(children := network["children"][-1]) == 2:
+    if len(children := network.tree.children[-1]) == 2:
         root = form.centre
         form.move(max(children))
         form.merge(root)
@@ -66,7 +71,7 @@ def swept(network: Network, leaves: Leaves, sparsity: str, sweeps: int) -> Sweep
 
 def relative_change(old: Network, new: Network) -> float:
     """‖new - old‖ / ‖old‖ for two networks on one tree."""
-    (tree, a), b = unpack(old), new["cores"]
+    (tree, a), b = old, new.cores
     norm, cross, other = (float(algebra.inner(tree, *pair)) for pair in ((a, a), (a, b), (b, b)))
     return (max(0.0, norm - 2 * cross + other) / norm) ** 0.5
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from torchtt.learn.learner import Options
+from torchtt.learn.options import Options
 from torchtt.network import TreeSearch
 
 
@@ -21,6 +21,7 @@ class L2Options(Options):
     patience: int | None = None
     """The steps without a gain on held-out rows before adaptation stops; 2 for "auto" and 8 for "paper"."""
     max_rank: int = 20
+    """The highest rank that adaptation may reach."""
     sweeps: int = 30
     """The most sweeps on given ranks."""
     tolerance: float = 1e-10

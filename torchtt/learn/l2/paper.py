@@ -27,12 +27,12 @@ def raise_ranks(
     network: Network, leaves: Leaves, sparsity: str, options: L2Options, most: int, generator: torch.Generator
 ) -> tuple[Network, float]:
     """Correct, read the singular values, raise some ranks by one and refit. Also returns the training risk."""
-    tree, cores = forms.unpack(network)
+    tree, cores = network
     start = forms.pack(tree, random_correction(tree, cores, options.correction_rank, generator))
     corrector = Corrector(forms.rooted_form(start), forms.rooted_form(network), leaves, sparsity).send_all()
     for _ in range(_SWEEPS):
         corrector.sweep()
-    corrected = algebra.add(tree, cores, forms.from_rooted(corrector.form)["cores"])
+    corrected = algebra.add(tree, cores, forms.from_rooted(corrector.form).cores)
     form = forms.swept(forms.pack(tree, corrected), leaves, sparsity, _SWEEPS).form
     values = {far: found for (_, far), found in form.singular_values().items()}
     sizes = [basis.size for basis in leaves.bases]
@@ -45,7 +45,7 @@ def search_tree(
     network: Network, leaves: Leaves, sparsity: str, options: L2Options, generator: torch.Generator
 ) -> tuple[Network, float] | None:
     """The network refitted on a new tree, if the stochastic search accepts one."""
-    tree, cores = forms.unpack(network)
+    tree, cores = network
     moved, cores = options.search.run(tree, cores, options.tree_tolerance, random.Random(generator.initial_seed()))
     return None if moved == tree else _refitted(forms.pack(moved, cores), leaves, sparsity)
 

@@ -1,4 +1,4 @@
-"""The stages of a likelihood fit: try sizes, train the best, take in the held-out rows, refine from a stream.
+"""A likelihood fit as a whole: choose the bases and blocks, train each component, refine from a stream.
 
 The components of a mixture are trained one after another, on perturbed trees and with different rows held out,
 and then averaged. That overfits far less than training them together.
@@ -6,9 +6,11 @@ and then averaged. That overfits far less than training them together.
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,37 +20,55 @@ from torchtt._support.limits import require_memory
 from torchtt.bases import Basis, Spline
 from torchtt.bases.warp import Warp
 from torchtt.density import Density, Mixture
-from torchtt.density.layout import leaf_columns
-from torchtt.density.storage import describe, rebuild
 from torchtt.density.tree_density import nonnegative_shapes
 from torchtt.learn.dependence import Binning, mutual_information
-from torchtt.learn.learner import Learner
+from torchtt.learn.learner import Learner, Outcome, State
 from torchtt.learn.likelihood import structure
-from torchtt.learn.likelihood.methods import Gradient, Method, OnlineEM, full_pass, mean_log_likelihood
+from torchtt.learn.likelihood.methods import full_pass, mean_log_likelihood
+from torchtt.learn.likelihood.network_fit import Design, NetworkFit, NetworkState, Task
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.likelihood.warping import fitted_warps
 from torchtt.tree import DimensionTree, Ranks
 
-_TRIAL_STEPS = 6
-_CUTS = 3
-_GAIN_A_VARIABLE = 5e-5
-_GAIN_A_CONTINUOUS_VARIABLE = 5e-4
-_LARGEST_SIZE = 64
-_FEW_VARIABLES = 32
+# A block that is the whole model can afford more laws than one whose states must also pass through a tree.
 _MOST_LAWS = 1024
 _MOST_LAWS_BESIDE_OTHERS = 256
-# Blocks make a few queries numerical, so they must earn their place.
+# A law with fewer rows has a covariance that is mostly noise.
+_ROWS_A_LAW = 30
+# Blocks make a few queries numerical, so they must earn their place by this many nats a row.
 _BLOCK_HANDICAP = 0.02
+# Beyond this many rows, the batches of the last step leave some out, so passes over all rows follow.
 _ROWS_THAT_BATCHES_COVER = 2**17
+# The size assumed for a spline that is yet to be chosen, when given ranks are checked against the memory budget.
+_TYPICAL_BASIS_SIZE = 32
+# A row in memory takes this much for each variable (its copies and cached features), and for its weights.
+_BYTES_A_VALUE, _BYTES_A_ROW = 200, 64
 
-Run = dict[str, Any]
-"""One network's training: its ``size``, whether it has ``blocks``, its first model and its progress."""
+
+@dataclass
+class LikelihoodState(State):
+    """The stage is "start", then that of the network in training, then "stream" if rows are left, and "done"."""
+
+    finished: tuple[Density, ...] = ()
+    """The components that are trained."""
+    network: NetworkState | None = None
+    """The component in training."""
+    passes: int = 0
+    """The passes of the stage "stream" so far."""
 
 
-class LikelihoodLearner(Learner):
-    """The steps of :func:`torchtt.fit_likelihood`, which describes the arguments."""
+class LikelihoodLearner(Learner[LikelihoodState]):
+    """The steps of `torchtt.fit_likelihood`, which describes the arguments and the errors.
+
+    Example:
+        >>> learner = LikelihoodLearner([[0, 0], [1, 1]] * 50, ranks=2)
+        >>> risks = [record.train_risk for record in learner]
+        >>> round(risks[-1], 1)
+        0.7
+    """
 
     allows_nan = True
+    state_type = LikelihoodState
 
     def __init__(
         self,
@@ -72,44 +92,67 @@ class LikelihoodLearner(Learner):
         if not all(basis is None or basis.nonnegative for basis in self.bases):
             raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
-        # Ties between continuous variables keep paying for more states, which a narrow table can afford.
-        generous = self.free and self.options.factorised and self.data.d <= _FEW_VARIABLES
-        self.max_rank = self.options.max_rank or (64 if generous else 32)
         if ranks is not None:
-            shaped = self.fixed_tree or DimensionTree.balanced(self.data.d)
-            sizes = [basis.size if basis else 32 for basis in self.bases]
-            size = sum(map(math.prod, nonnegative_shapes(shaped, sizes, ranks, self.options.factorised)))
-            require_memory(
-                size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8
-            )
-        self._cached: tuple[Any, Method] | None = None
+            self._require_room(ranks)
+        self._task = Task(
+            data=self.data,
+            options=self.options,
+            tree=self.fixed_tree,
+            ranks=self.fixed_ranks,
+            free_variables=len(self.free),
+            has_given_rows=self.given_rows is not None,
+            split=self._split,
+            generator=self._generator,
+            dependence=lambda: self._dependence,
+        )
+        self._fit: NetworkFit | None = None
         self._fitted_warps: dict[int, list[list[Warp]]] = {}
 
+    def _require_room(self, ranks: Ranks) -> None:
+        tree = self.fixed_tree or DimensionTree.balanced(self.data.d)
+        sizes = [basis.size if basis else _TYPICAL_BASIS_SIZE for basis in self.bases]
+        size = sum(map(math.prod, nonnegative_shapes(tree, sizes, ranks, self.options.factorised)))
+        require_memory(size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8)
+
     def _row_bytes(self, d: int) -> int:
-        return 200 * d + 64
+        return _BYTES_A_VALUE * d + _BYTES_A_ROW
 
     @property
     def restarts(self) -> bool:
-        return self.state["stage"] == "search" or (self.options.components > 1 and self.options.start is None)
+        """Whether a step may start a new network: during the search, and throughout the fit of a mixture."""
+        return self.stage == "search" or (self.options.components > 1 and self.options.start is None)
 
     def _splines(self, size: int) -> list[Basis]:
+        """The given bases, and a spline for each free variable."""
         intervals = max(2, 3 * size // 4)
         return [
             basis or Spline.from_data(column, intervals)
             for basis, column in zip(self.bases, self.data.common_sample, strict=True)
         ]
 
+    def _with_blocks(self, component: int, size: int, generator: torch.Generator) -> list[Basis]:
+        """As `_splines`, but with a Gaussian block for each group."""
+        bases = self._splines(size)
+        for group, warps in zip(self._groups, self._warps(component), strict=True):
+            most = _MOST_LAWS if len(group) == self.data.d else _MOST_LAWS_BESIDE_OTHERS
+            laws = max(1, min(size**2 // 4, int(self.data.sample.count / _ROWS_A_LAW), most))
+            block = structure.seeded_block(self.data.common_sample[group], warps, laws, generator)
+            for variable in group:
+                bases[variable] = block
+        return bases
+
     @cached_property
-    def _strength(self) -> np.ndarray:
+    def _dependence(self) -> np.ndarray:
         rows = self.data.sample
         return mutual_information(rows, Binning(self.data.common_sample, self._splines(2), rows.count))
 
     @cached_property
     def _groups(self) -> list[list[int]]:
+        """The sets of free variables that may each become a Gaussian block."""
         chooses = self.fixed_tree is None and self.fixed_ranks is None
         if not (chooses and self.options.blocks and self.options.method == "em" and self.free):
             return []
-        return structure.block_groups(self.data.common_sample, self.free, self._strength)
+        return structure.block_groups(self.data.common_sample, self.free, self._dependence)
 
     def _warps(self, component: int) -> list[list[Warp]]:
         """Each group's. Every component fits its own, which makes the components differ more."""
@@ -120,135 +163,64 @@ class LikelihoodLearner(Learner):
             self._fitted_warps[component] = self.group.gather(own)[0]
         return self._fitted_warps[component]
 
-    @cached_property
-    def _sizes(self) -> list[int]:
-        """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
-        if self.options.start is not None or not self.free and (self.fixed_ranks is not None or self.data.d == 1):
-            return [1]
-        largest = max(_LARGEST_SIZE, self.max_rank) if self.free else self.max_rank
-        return sorted({min(2**power, largest) for power in range(1, max(2, largest).bit_length() + 1)})
+    def _network_fit(self, component: int) -> NetworkFit:
+        """The fit of one component. Its designs are keyed by whether they have blocks."""
+        if self._fit is None or self._fit.component != component:
+            designs: dict[Hashable, Design] = {}
+            if self._groups:
+                designs[True] = Design(partial(self._with_blocks, component), _BLOCK_HANDICAP)
+            designs[False] = Design(lambda size, _: self._splines(size))
+            self._fit = NetworkFit(self._task, designs, component)
+        return self._fit
 
-    @cached_property
-    def _first_size(self) -> int:
-        wanted = min(self.data.sample.count**0.5 / 3, 32 if self.options.factorised else 8)
-        return min(self._sizes, key=lambda size: abs(math.log(size / wanted)))
-
-    def _new_run(self, component: int, size: int, blocks: bool) -> Run:
-        model, options = self.options.start, self.options
-        if model is None:
-            generator, sample = self._generator(component, size, blocks), self.data.common_sample
-            bases, count = self._splines(size), self.data.sample.count
-            for group, warps in zip(self._groups, self._warps(component), strict=True) if blocks else []:
-                most = _MOST_LAWS if len(group) == self.data.d else _MOST_LAWS_BESIDE_OTHERS
-                laws = max(1, min(size**2 // 4, int(count / 30), most))
-                block = structure.seeded_block(sample[group], warps, laws, generator)
-                bases = [block if variable in group else basis for variable, basis in enumerate(bases)]
-            tree = self.fixed_tree or structure.dependence_tree(
-                self._strength, leaf_columns(bases), not options.factorised, count, generator if component else None
-            )
-            ranks = self.fixed_ranks or min(size, self.max_rank)
-            model = structure.first_model(sample, bases, tree, ranks, options.factorised, generator)
-        template = describe(rebuild(describe(model)).to(self.data.device, torch.float64))
-        run = {"component": component, "size": size, "blocks": blocks, "template": template, "all_rows": False}
-        return run | {"progress": None, "best": None, "score": -math.inf, "steps": 0, "stale": 0, "cuts": 0}
-
-    def _method(self, run: Run) -> Method:
-        key = tuple(run[name] for name in ("component", "size", "blocks", "all_rows"))
-        if self._cached is None or self._cached[0] != key:
-            self._cached = None
-            rows = self.data.sample.count
-            share = min(0.1 if rows > 1000 else 0.2, 20_000 / rows)
-            training, held_out = (self.data.sample, None) if run["all_rows"] else self._split(share, run["component"])
-            generator = self._generator("batches", run["component"], self.group.rank)
-            given = (rebuild(run["template"]), training, held_out, self.options, generator)
-            em = self.options.method == "em"
-            self._cached = (key, OnlineEM(*given, self.data.common_sample) if em else Gradient(*given))
-        return self._cached[1]
-
-    def _advance(self, state: dict[str, Any]) -> tuple[float, float | None]:
-        if state["stage"] == "stream":
+    def _advance(self, state: LikelihoodState) -> Outcome:
+        if state.stage == "stream":
             return self._stream(state)
-        if state["stage"] == "start":
-            state |= {"stage": "search", "finished": [], "tried": [], "leader": None}
-            state["run"] = self._new_run(0, self._first_size, bool(self._groups))
-        run = dict(state["run"])
-        method = self._method(run)
-        generator = self._generator("step", self.steps)
-        run["progress"], model, training, held_out = method.step(
-            run["progress"] or method.begin(), 0.4 ** run["cuts"], generator
-        )
-        score = training if held_out is None else held_out
-        if not math.isfinite(score):
-            raise ValueError("the log-likelihood is not finite; rescale the data, or report this with the data")
-        worthwhile = _GAIN_A_VARIABLE * self.data.d + _GAIN_A_CONTINUOUS_VARIABLE * len(self.free)
-        run["stale"] = 0 if score > run["score"] + worthwhile else run["stale"] + 1
-        if score > run["score"] or run["all_rows"]:
-            run |= {"score": score, "best": run["progress"], "model": describe(model)}
-        run["steps"] += 1
-        state["run"], state["last"] = run, _summary(method.template)
-        if state["stage"] == "search":
-            self._search(state, method)
+        network = state.network or self._first_network(state)
+        fit = self._network_fit(len(state.finished))
+        network, outcome = fit.step(network, self._generator("step", self.steps))
+        if network.done:
+            self._finish_component(state, network)
         else:
-            self._train(state, method)
-        return -training, None if held_out is None else -held_out
+            state.network, state.stage = network, network.stage
+        return outcome
 
-    def _search(self, state: dict[str, Any], method: Method) -> None:
-        """Give each size a few steps, moving to neighbours while they win, and then try without blocks."""
-        run = state["run"]
-        if run["steps"] < min(_TRIAL_STEPS, self.options.max_steps):
-            return
-        leader = min(
-            filter(None, (state["leader"], run)), key=lambda run: _BLOCK_HANDICAP * run["blocks"] - run["score"]
-        )
-        state |= {"leader": leader, "tried": [*state["tried"], (run["size"], run["blocks"])]}
-        place = self._sizes.index(leader["size"])
-        wanted = [(size, leader["blocks"]) for size in self._sizes[max(0, place - 1) : place + 2]]
-        untried = [setting for setting in [*wanted, (self._first_size, False)] if setting not in state["tried"]]
-        if untried and method.held_out is not None:
-            state["run"] = self._new_run(0, *untried[0])
-        else:
-            state |= {"stage": "train", "run": leader, "leader": None}
-            self._train(state, self._method(leader))
+    def _first_network(self, state: LikelihoodState) -> NetworkState:
+        start = self.options.start if state.inherited is None else state.inherited
+        if start is None:
+            return self._network_fit(0).searching()
+        if len(start.terms()) < self.options.components:
+            # An unfinished mixture: its last component trains on, and the missing ones follow.
+            *earlier, start = (part for _, part in start.terms())
+            state.finished = tuple(copy.deepcopy(part).double() for part in earlier)
+        return self._network_fit(len(state.finished)).continuing(start)
 
-    def _train(self, state: dict[str, Any], method: Method) -> None:
-        run = state["run"] = dict(state["run"])
-        if run["stale"] >= self.options.patience and run["steps"] > _TRIAL_STEPS:
-            run |= {"stale": 0, "cuts": run["cuts"] + 1}
-        if not run["all_rows"] and run["cuts"] < _CUTS and run["steps"] < self.options.max_steps:
+    def _finish_component(self, state: LikelihoodState, network: NetworkState) -> None:
+        state.finished = (*state.finished, network.best_model)
+        if sum(len(part.terms()) for part in state.finished) < self.options.components:
+            state.network = self._network_fit(len(state.finished)).following(network)
+            state.stage = state.network.stage
             return
-        if not run["all_rows"] and method.held_out is not None and self.given_rows is None:
-            run |= {"all_rows": True, "progress": run["best"], "cuts": min(run["cuts"], 1), "stale": 0}
-            state["stage"] = "all rows"
-            return
-        state["finished"] = [*state["finished"], run["model"]]
-        if len(state["finished"]) < self.options.components and self.options.start is None:
-            # Averaging removes much of the noise, so later components may be larger than the best single one.
-            larger = self._sizes[min(self._sizes.index(run["size"]) + 1, len(self._sizes) - 1)]
-            size = max(run["size"], min(larger, self._first_size)) if run["component"] == 0 else run["size"]
-            state |= {"stage": "train", "run": self._new_run(len(state["finished"]), size, run["blocks"])}
-        else:
-            covered = self.data.whole and (self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch)
-            state |= {"stage": "done" if covered else "stream", "run": None, "passes": 0}
+        covered = self.data.whole and (self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch)
+        state.network = None
+        state.stage = "done" if covered else "stream"
 
-    def _stream(self, state: dict[str, Any]) -> tuple[float, float | None]:
+    def _stream(self, state: LikelihoodState) -> Outcome:
         """One exact EM update from all rows, whichever the method."""
-        self._cached = None
+        self._fit = None  # its batches and features are no longer needed
         model, log_likelihood = full_pass(self._best().double(), self.data, self.options)
-        state |= {"finished": [describe(model)], "passes": state["passes"] + 1, "last": _summary(model)}
-        state["stage"] = "done" if state["passes"] >= self.options.passes else "stream"
-        return -log_likelihood, None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
-
-    def _current(self, state: dict[str, Any]) -> tuple[DimensionTree, Sequence[int], int]:
-        children, ranks, complexity = state["last"]
-        return DimensionTree.from_children(children), ranks, complexity
+        state.finished = (model,)
+        state.passes += 1
+        if state.passes >= self.options.passes:
+            state.stage = "done"
+        held_out_risk = None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
+        return Outcome.of(model, -log_likelihood, held_out_risk)
 
     def _best(self) -> Density:
-        parts = [rebuild(description) for description in self.state["finished"]]
+        parts = self.state.finished
         if not parts:
-            runs = filter(None, (self.state["run"], self.state["leader"]))
-            parts = [rebuild(max(runs, key=lambda run: run["score"])["model"])]
-        return (parts[0] if len(parts) == 1 else Mixture(parts)).to(self.options.dtype)
-
-
-def _summary(model: Density) -> tuple[Any, ...]:
-    return model.tree.children, tuple(model.ranks.values()), model.complexity
+            assert self.state.network is not None
+            parts = (self.state.network.best_model,)
+        copies = [copy.deepcopy(part) for part in parts]
+        model = copies[0] if len(copies) == 1 else Mixture(copies)
+        return model.to(self.options.dtype)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,17 +14,41 @@ from torch import Tensor
 
 from torchtt._support.draws import permutation
 from torchtt.density import Density
-from torchtt.density.storage import describe, rebuild
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.em import EM, Prepared
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.rows import Rows, add_up
 
-Progress = dict[str, Any]
-"""What a method carries from step to step, as plain values and tensors."""
-
+# A step is long enough for its average to be steady, and short enough to look at held-out rows often.
 FEWEST_BATCHES, MOST_BATCHES = 8, 32
+# Gaussian laws are raised to this power while they train, so that they overlap more and overfit less.
 _TEMPERING = 0.72
+# The share of the running statistics that a batch replaces. A block's covariances need a longer memory.
+_STEP_SIZE, _STEP_SIZE_WITH_BLOCKS = 0.9, 0.7
+
+
+@dataclass(frozen=True)
+class EMProgress:
+    """What online EM carries from step to step."""
+
+    running: list[Tensor]
+    """The running statistics."""
+    smoothing: list[float]
+    """The pseudo-rows of each statistic."""
+
+
+@dataclass(frozen=True)
+class GradientProgress:
+    """What gradient descent carries from step to step."""
+
+    model: Density
+    optimizer: dict[str, Any] | None = None
+    """The optimiser's ``state_dict``; None starts it afresh."""
+    rate: float = 1.0
+    """The factor that the optimiser's learning rates already include."""
+
+
+Progress = EMProgress | GradientProgress
 
 
 class Step(NamedTuple):
@@ -58,7 +83,7 @@ class Method(ABC):
     def begin(self) -> Progress: ...
 
     @abstractmethod
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
+    def step(self, progress: Any, rate: float, generator: torch.Generator) -> Step:
         """``rate`` scales the step size."""
 
     def _schedule(self, generator: torch.Generator) -> list[int]:
@@ -101,12 +126,12 @@ class OnlineEM(Method):
 
     def begin(self) -> Progress:
         statistics = self.em.own_statistics()
-        return {"running": statistics, "smoothing": _first_smoothing(self.options, statistics)}
+        return EMProgress(statistics, _first_smoothing(self.options, statistics))
 
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
-        running, smoothing, count = progress["running"], progress["smoothing"], self.training.count
+    def step(self, progress: EMProgress, rate: float, generator: torch.Generator) -> Step:
+        running, smoothing, count = progress.running, progress.smoothing, self.training.count
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
-        size = 1.0 if len(self.batches) == 1 else rate * (0.7 if self.has_blocks else 0.9)
+        size = 1.0 if len(self.batches) == 1 else rate * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
         schedule, total, training = self._schedule(generator), None, 0.0
         for batch in schedule:
             self.em.maximise(running, count, smoothing)
@@ -124,7 +149,7 @@ class OnlineEM(Method):
             statistics, held_out = self._expect(self.held_out, "held out")
             if self.options.smoothing is None:
                 smoothing = self.em.retuned(average, statistics, count, smoothing)
-        return Step({"running": running, "smoothing": smoothing}, self.em.model(), training, held_out)
+        return Step(EMProgress(running, smoothing), self.em.model(), training, held_out)
 
 
 def full_pass(model: Density, data: Data, options: LikelihoodOptions) -> tuple[Density, float]:
@@ -150,29 +175,29 @@ class Gradient(Method):
         return max(32, min(rows / 4, max(256, min(2048, rows / MOST_BATCHES))))
 
     def begin(self) -> Progress:
-        return {"model": describe(self.template), "optimizer": None, "rate": 1.0}
+        return GradientProgress(self.template)
 
-    def step(self, progress: Progress, rate: float, generator: torch.Generator) -> Step:
+    def step(self, progress: GradientProgress, rate: float, generator: torch.Generator) -> Step:
         schedule = self._schedule(generator)
         # An optimiser's memory can mislead it, as L-BFGS's does when the rows change; then it starts afresh.
-        for attempt in (progress, progress | {"optimizer": None, "rate": 1.0}):
+        for attempt in (progress, GradientProgress(progress.model)):
             model, optimizer, training = self._descend(attempt, rate, schedule)
             if math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters()):
-                result = {"model": describe(model), "optimizer": optimizer.state_dict(), "rate": rate}
+                result = GradientProgress(model, optimizer.state_dict(), rate)
                 held_out = None if self.held_out is None else mean_log_likelihood(model, self.held_out)
                 return Step(result, model, training, held_out)
         raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
 
     @torch.inference_mode(False)
     def _descend(
-        self, progress: Progress, rate: float, schedule: list[int]
+        self, progress: GradientProgress, rate: float, schedule: list[int]
     ) -> tuple[Density, torch.optim.Optimizer, float]:
-        model = rebuild(progress["model"])
+        model = copy.deepcopy(progress.model)
         optimizer = (self.options.optimizer or partial(torch.optim.Adam, lr=0.05))(list(model.parameters()))
-        if progress["optimizer"] is not None:
-            optimizer.load_state_dict(copy.deepcopy(progress["optimizer"]))
+        if progress.optimizer is not None:
+            optimizer.load_state_dict(copy.deepcopy(progress.optimizer))
         for group in optimizer.param_groups:
-            group["lr"] *= rate / progress["rate"]
+            group["lr"] *= rate / progress.rate
         total = 0.0
         for batch in schedule:
             # A line search calls the closure again at trial points, which say nothing about the model.

@@ -1,4 +1,4 @@
-"""The options of :func:`torchtt.fit_likelihood`."""
+"""The options of `torchtt.fit_likelihood`."""
 
 from __future__ import annotations
 
@@ -8,17 +8,22 @@ from dataclasses import dataclass
 import torch
 
 from torchtt.density import Density
-from torchtt.learn.learner import Options
+from torchtt.learn.options import Options
 
 
 @dataclass(frozen=True, kw_only=True)
 class LikelihoodOptions(Options):
+    """The keyword arguments of `torchtt.fit_likelihood`. The string under a field is what ``help()`` shows."""
+
     method: str = "em"
+    """Either "em" for closed-form updates, or "gradient" for a torch optimiser."""
     components: int = 1
+    """The number of networks. More than 1 gives a mixture."""
     start: Density | None = None
     """A non-negative model to continue from. It fixes bases, trees and ranks, and is left unchanged."""
     max_rank: int | None = None
-    """By default 32, or 64 for factorised nodes on at most 32 variables of which some are continuous."""
+    """The highest rank to try; by default 32, or 64 for factorised nodes on at most 32 variables of which
+    some are continuous."""
     max_steps: int = 100
     """The most steps for each network. A step is 8 to 32 batches."""
     patience: int = 2
@@ -30,6 +35,7 @@ class LikelihoodOptions(Options):
     smoothing: float | None = None
     """EM's pseudo-rows for each hidden state; by default tuned on held-out rows."""
     batch_size: int | None = None
+    """The rows in a batch; by default chosen from the number of rows."""
     full_batch: bool = False
     """Whether each EM update uses all rows, in float64. The result then does not depend on their sharding."""
     optimizer: Callable[..., torch.optim.Optimizer] | None = None

@@ -1,0 +1,129 @@
+"""Typed state as plain values and tensors, which ``torch.load(weights_only=True)`` reads without running code.
+
+Anything that is not plain already becomes a dict with the key ``"$"``, which says what it was. A new field or a new
+dataclass in a learner's state therefore needs no change here.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtt.bases import Basis
+from torchtt.density import Density
+from torchtt.density.storage import describe, describe_basis, rebuild, rebuild_basis
+from torchtt.tree import DimensionTree
+
+_KIND = "$"
+
+
+def to_plain(value: Any) -> Any:
+    """Turn a value into numbers, strings, tensors, and lists, tuples and dicts of those.
+
+    Args:
+        value: Any nesting of plain values, tensors, NumPy scalars and arrays, sets, mappings, trees, bases,
+            densities, and this package's dataclasses and named tuples.
+
+    Returns:
+        What `from_plain` turns back. It shares its tensors with ``value``.
+
+    Raises:
+        TypeError: If the value holds anything else.
+
+    Example:
+        >>> from_plain(to_plain({"tree": DimensionTree((0, 1)), "rank": np.int64(3)}))["rank"]
+        3
+    """
+    # NumPy's floats and strings are Python's too, so they must come first.
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str | torch.dtype):
+        return value
+    if isinstance(value, Tensor):
+        return value.detach()
+    if isinstance(value, np.ndarray):
+        return {_KIND: "array", "values": torch.from_numpy(value.copy())}
+    if isinstance(value, DimensionTree):
+        return {_KIND: "tree", "children": value.children}
+    if isinstance(value, Density):
+        return {_KIND: "density", "model": describe(value), "diagnostics": to_plain(value.diagnostics)}
+    if isinstance(value, Basis):
+        return {_KIND: "basis", "basis": to_plain(describe_basis(value))}
+    if _is_own_record(type(value)):
+        fields = {name: to_plain(getattr(value, name)) for name in _field_names(type(value))}
+        return {_KIND: "record", "module": type(value).__module__, "name": type(value).__name__, "fields": fields}
+    if isinstance(value, Mapping):
+        return {_KIND: "mapping", "items": [(to_plain(key), to_plain(part)) for key, part in value.items()]}
+    if isinstance(value, set | frozenset):
+        return {_KIND: "set", "members": [to_plain(member) for member in value]}
+    if isinstance(value, tuple):
+        return tuple(to_plain(part) for part in value)
+    if isinstance(value, list | range):
+        return [to_plain(part) for part in value]
+    raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}; use numbers, strings, lists or tensors")
+
+
+def from_plain(plain: Any, device: torch.device | str = "cpu") -> Any:
+    """Undo `to_plain`.
+
+    Args:
+        plain: Its result.
+        device: Where tensors and densities are put.
+
+    Returns:
+        An equal value. NumPy scalars come back as Python's, and sets as frozen sets.
+
+    Raises:
+        ValueError: If it names a class that is not one of this package's dataclasses or named tuples.
+    """
+    if isinstance(plain, Tensor):
+        return plain.to(device)
+    if isinstance(plain, list | tuple):
+        return type(plain)(from_plain(part, device) for part in plain)
+    if not isinstance(plain, dict):
+        return plain
+    match plain[_KIND]:
+        case "array":
+            return plain["values"].cpu().numpy()
+        case "tree":
+            return DimensionTree.from_children(plain["children"])
+        case "density":
+            model = rebuild(plain["model"]).to(device)
+            model.diagnostics = from_plain(plain["diagnostics"])
+            return model
+        case "basis":
+            return rebuild_basis(from_plain(plain["basis"], device))
+        case "record":
+            fields = {name: from_plain(part, device) for name, part in plain["fields"].items()}
+            return _record_type(plain["module"], plain["name"])(**fields)
+        case "mapping":
+            return dict(from_plain(plain["items"], device))
+        case "set":
+            return frozenset(from_plain(plain["members"], device))
+    raise ValueError(f"the checkpoint holds a {plain[_KIND]!r}, which this version of torchtt does not know")
+
+
+def _is_own_record(kind: Any) -> bool:
+    """Only this package's classes are built again, so that a checkpoint cannot choose what code runs."""
+    if not isinstance(kind, type) or kind.__module__.partition(".")[0] != "torchtt":
+        return False
+    return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+
+
+def _field_names(kind: Any) -> list[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind) if field.init]
+    return list(kind._fields)
+
+
+def _record_type(module: str, name: str) -> Any:
+    kind = getattr(sys.modules.get(module), name, None)
+    if not _is_own_record(kind):
+        raise ValueError(f"the checkpoint holds a {module}.{name}, which this version of torchtt does not know")
+    return kind
