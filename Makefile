@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test lint docs benchmark-deps peers
 
 demo: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/torchtt run configs/demo.yaml
@@ -14,12 +14,20 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual and the API reference, in build/site/index.html. Any warning fails the build.
+docs: .venv/installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+
+# The peers that the benchmarks run in this project's own environment.
+benchmark-deps: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[benchmarks]"
+
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 
-# Each peer has its own environment, since they pin NumPy and SciPy.
+# Each of the other peers has its own environment, since they pin NumPy and SciPy.
 peers: .peers/tensap .peers/cirkit .peers/tables
 
 .peers/tensap: PACKAGES = tensap==1.8 "numpy<2.3"
