@@ -15,6 +15,7 @@ MOVED_MODULES = {
     "torchtt.draws": "torchtt._support.draws",
     "torchtt.limits": "torchtt._support.limits",
     "torchtt.products": "torchtt._support.products",
+    "torchtt.learn.l2.leaves": "torchtt.learn.l2.design",
     "torchtt.commands": "torchtt.cli.commands",
     "torchtt.experiment": "torchtt.cli.experiment",
     "torchtt.density.conditional": "torchtt.layer.conditional",

@@ -76,8 +76,8 @@ def test_local_moves_repair_a_wrong_tree():
     x = np.hstack([chain_rows(5000, 2, seed)[0] for seed in (0, 1)])
     learner = L2Learner(x, tree=((0, 2), (1, 3)))
     list(learner)
-    leaves = learner._parts(learner.state, split=False).training
-    sweeper = Sweeper(forms.unrooted_form(learner.state.best), leaves, "shrink")
+    design = learner._parts(learner.state, split=False).training
+    sweeper = Sweeper(forms.unrooted_form(learner.state.best), design, "shrink")
     assert regroup(sweeper.send_all(), 20)
     assert sweeper.form.rooted()[0] == DimensionTree(((0, 1), (2, 3)))
 

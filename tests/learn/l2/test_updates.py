@@ -10,7 +10,7 @@ from tests.support import close, dense, seeds, trees
 from torchtt import DimensionTree, TreeTensor, bases
 from torchtt.learn.group import Group
 from torchtt.learn.l2 import forms, paper
-from torchtt.learn.l2.leaves import Leaves
+from torchtt.learn.l2.design import Design
 from torchtt.learn.l2.sparsity import Estimate, sparsify
 from torchtt.learn.rows import Rows
 
@@ -35,7 +35,7 @@ def setting(tree, seed, n=40):
     ]
     network = TreeTensor.random(tree, [basis.size for basis in chosen], 2, seed)
     mean = torch.tensordot(rows.weights, torch.stack(features), 1)
-    return Leaves(rows, chosen, [1.0] * tree.d, torch.float64, 10**6), network, mean
+    return Design(rows, chosen, [1.0] * tree.d, torch.float64, 10**6), network, mean
 
 
 def table(form, root):
@@ -56,13 +56,13 @@ def least_squares(sweeper, target, root):
 @torch.no_grad()
 @given(trees(max_d=4), seeds)
 def test_updates_and_corrections_solve_their_least_squares(tree, seed):
-    leaves, network, mean = setting(tree, seed)
+    design, network, mean = setting(tree, seed)
     packed = forms.pack(tree, network.cores())
     start = forms.pack(
         tree, paper.random_correction(tree, network.cores(), 1 + seed % 2, torch.Generator().manual_seed(seed))
     )
-    corrector = paper.Corrector(forms.rooted_form(start), forms.rooted_form(packed), leaves, "none").send_all()
-    for sweeper, target in [(forms.swept(packed, leaves, "none", 0), mean), (corrector, mean - dense(network))]:
+    corrector = paper.Corrector(forms.rooted_form(start), forms.rooted_form(packed), design, "none").send_all()
+    for sweeper, target in [(forms.swept(packed, design, "none", 0), mean), (corrector, mean - dense(network))]:
         for step in sweeper.form.path(tree.root, seed % len(tree))[1:]:
             sweeper.shift(step)
         expected = least_squares(sweeper, target, tree.root)
@@ -74,13 +74,13 @@ def test_updates_and_corrections_solve_their_least_squares(tree, seed):
 @torch.no_grad()
 @given(trees(), seeds)
 def test_sweeps_lower_the_risk_and_report_it(tree, seed):
-    leaves, network, mean = setting(tree, seed)
-    sweeper, risks = forms.swept(forms.pack(tree, network.cores()), leaves, "none", 0), []
+    design, network, mean = setting(tree, seed)
+    sweeper, risks = forms.swept(forms.pack(tree, network.cores()), design, "none", 0), []
     for _ in range(3):
         sweeper.sweep()
         fitted = table(sweeper.form, tree.root)
         close(sweeper.risk, (fitted * (fitted - 2 * mean)).sum())
-        close(forms.risk(forms.from_rooted(sweeper.form), leaves), sweeper.risk)
+        close(forms.risk(forms.from_rooted(sweeper.form), design), sweeper.risk)
         risks.append(sweeper.risk)
     assert risks[0] + 1e-12 >= risks[1] >= risks[2] - 1e-12
 

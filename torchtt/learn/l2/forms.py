@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtt.learn.l2.leaves import Leaves
+from torchtt.learn.l2.design import Design
 from torchtt.learn.l2.sweep import Sweeper
 from torchtt.network import algebra
 from torchtt.network.canonical import Canonical
@@ -23,7 +23,19 @@ class Network(NamedTuple):
 
     @property
     def complexity(self) -> int:
-        return sum(core.numel() for core in self.cores)
+        """The number of entries in all the cores."""
+        return algebra.complexity(self.cores)
+
+
+class Comparison(NamedTuple):
+    """A new network against an old one, on the same rows."""
+
+    risk: float
+    """The new network's risk."""
+    gain: float
+    """The old risk less the new one."""
+    standard_error: float
+    """The standard error of that gain."""
 
 
 def pack(tree: DimensionTree, cores: Sequence[Tensor]) -> Network:
@@ -32,38 +44,45 @@ def pack(tree: DimensionTree, cores: Sequence[Tensor]) -> Network:
 
 
 def rooted_form(network: Network) -> Canonical:
-    """Centred on the root, with the whole scale in its core."""
+    """The orthonormal form centred on the root, with the whole scale in the root's core."""
     form = Canonical.from_cores(*network)
-    form.cores[form.centre], form.log_scale = form.cores[form.centre] * math.exp(form.log_scale), 0.0
+    form.cores[form.centre] = form.cores[form.centre] * math.exp(form.log_scale)
+    form.log_scale = 0.0
     return form
 
 
 def unrooted_form(network: Network) -> Canonical:
-    """Without a root of two children, which would hide that its two edges are one."""
+    """The orthonormal form without a root of two children, which would hide that its two edges are one."""
     form = rooted_form(network)
-    if len(children := network.tree.children[-1]) == 2:
-        root = form.centre
+    root = network.tree.root
+    children = network.tree.children[root]
+    if len(children) == 2:
         form.move(max(children))
         form.merge(root)
     return form
 
 
+def from_rooted(form: Canonical) -> Network:
+    """The inverse of `rooted_form`."""
+    root = max(form.cores)
+    return pack(*form.export(root))
+
+
 def from_unrooted(form: Canonical, tree: DimensionTree | None) -> Network:
-    """With a root again: where a given tree has it, or else where it costs least."""
+    """The inverse of `unrooted_form`. The root goes where a given tree has it, or else where it costs least."""
     form = form.copy()
     form.trim()
     if tree is None:
         return pack(*form.rooted())
-    root = tree.root if tree.root in form.cores else form.add_root(*tree.children[-1])
+    root = tree.root
+    if root not in form.cores:
+        root = form.add_root(*tree.children[root])
     return pack(tree, algebra.align(*form.export(root), tree))
 
 
-def from_rooted(form: Canonical) -> Network:
-    return pack(*form.export(max(form.cores)))
-
-
-def swept(network: Network, leaves: Leaves, sparsity: str, sweeps: int) -> Sweeper:
-    sweeper = Sweeper(rooted_form(network), leaves, sparsity).send_all()
+def swept(network: Network, design: Design, sparsity: str, sweeps: int) -> Sweeper:
+    """A sweeper that starts from the network and has made some sweeps, perhaps none."""
+    sweeper = Sweeper(rooted_form(network), design, sparsity).send_all()
     for _ in range(sweeps):
         sweeper.sweep()
     return sweeper
@@ -71,30 +90,37 @@ def swept(network: Network, leaves: Leaves, sparsity: str, sweeps: int) -> Sweep
 
 def relative_change(old: Network, new: Network) -> float:
     """‖new - old‖ / ‖old‖ for two networks on one tree."""
-    (tree, a), b = old, new.cores
-    norm, cross, other = (float(algebra.inner(tree, *pair)) for pair in ((a, a), (a, b), (b, b)))
-    return (max(0.0, norm - 2 * cross + other) / norm) ** 0.5
+    old_square = float(algebra.inner(old.tree, old.cores, old.cores))
+    product = float(algebra.inner(old.tree, old.cores, new.cores))
+    new_square = float(algebra.inner(old.tree, new.cores, new.cores))
+    return (max(0.0, old_square - 2 * product + new_square) / old_square) ** 0.5
 
 
-def contrasts(network: Network, leaves: Leaves) -> tuple[Tensor, Tensor]:
-    """‖g‖² - 2 g(x), and g(x), at each of this process's rows."""
-    sweeper = swept(network, leaves, "none", 0)
-    values = sweeper.values()
-    return sweeper.form.cores[sweeper.form.centre].square().sum() - 2 * values, values
+def _contrasts(network: Network, design: Design) -> Tensor:
+    """‖g‖² - 2 g(x) at each of this process's rows."""
+    sweeper = swept(network, design, "none", sweeps=0)
+    squared_norm = sweeper.form.cores[sweeper.form.centre].square().sum()
+    return squared_norm - 2 * sweeper.values()
 
 
-def risk(network: Network, leaves: Leaves) -> float:
-    return float(leaves.rows.group.sum([contrasts(network, leaves)[0] @ leaves.weights])[0])
+def risk(network: Network, design: Design) -> float:
+    """The mean contrast over the rows of all processes."""
+    (total,) = design.rows.group.sum([_contrasts(network, design) @ design.weights])
+    return float(total)
 
 
-def compare(new: Network, old: Network, leaves: Leaves) -> tuple[float, float, float]:
-    """The new network's risk, its gain over the old one on the same rows, and that gain's standard error."""
-    own = contrasts(new, leaves)[0]
-    gains = contrasts(old, leaves)[0] - own
-    terms = [own @ leaves.weights, gains @ leaves.weights, gains.square() @ leaves.squares]
-    new_risk, gain, squares = map(float, leaves.rows.group.sum(terms))
-    return new_risk, gain, max(0.0, squares - gain**2 / leaves.rows.count) ** 0.5
+def compare(new: Network, old: Network, design: Design) -> Comparison:
+    """Compare two networks row by row, which cancels most of the noise in their risks."""
+    contrasts = _contrasts(new, design)
+    gains = _contrasts(old, design) - contrasts
+    terms = [contrasts @ design.weights, gains @ design.weights, gains.square() @ design.squares]
+    new_risk, gain, squares = map(float, design.rows.group.sum(terms))
+    variance = max(0.0, squares - gain**2 / design.rows.count)
+    return Comparison(new_risk, gain, variance**0.5)
 
 
-def nonpositive_share(network: Network, leaves: Leaves) -> float:
-    return float(leaves.rows.group.sum([leaves.weights[contrasts(network, leaves)[1] <= 0].sum()])[0])
+def nonpositive_share(network: Network, design: Design) -> float:
+    """The share of the rows at which the network is 0 or negative."""
+    values = swept(network, design, "none", sweeps=0).values()
+    (share,) = design.rows.group.sum([design.weights[values <= 0].sum()])
+    return float(share)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,15 +19,15 @@ from torchtt.bases.knots import interval_around
 from torchtt.density import TreeDensity
 from torchtt.learn.dependence import Binning, chow_liu_tree, mutual_information
 from torchtt.learn.l2 import forms, paper, stream
-from torchtt.learn.l2.forms import Network
-from torchtt.learn.l2.leaves import Leaves
+from torchtt.learn.l2.design import Design
+from torchtt.learn.l2.forms import Comparison, Network
 from torchtt.learn.l2.options import L2Options
 from torchtt.learn.l2.ranks import Enricher, above_noise, spare_ranks
 from torchtt.learn.l2.regroup import regroup
 from torchtt.learn.l2.sweep import Sweeper
 from torchtt.learn.learner import Learner, Outcome, State
 from torchtt.learn.rows import Rows
-from torchtt.network import TreeTensor
+from torchtt.network import TreeTensor, algebra
 from torchtt.network.canonical import BASIS, Canonical
 from torchtt.tree import DimensionTree, Ranks
 
@@ -46,6 +47,13 @@ _LEAST_MASS = 0.1
 _PATIENCE = {"auto": 2, "paper": 8}
 # Adapted ranks are fitted already, and these sweeps only take in the held-out rows.
 _SWEEPS_AFTER_ADAPTING = 2
+# A stream prunes its spare ranks in this many last passes, and needs one more before them to fit those ranks.
+_PRUNING_PASSES = 2
+# A column whose range is below this share of its size is constant up to rounding.
+_CONSTANT_RANGE = 1e-13
+# A default basis reaches beyond each extreme value by half the span of this many gaps beside it.
+_MARGIN_GAPS = 3
+_FLOAT_BYTES = 8
 
 _NO_NETWORK = Network(DimensionTree.linear(1), [])
 
@@ -81,12 +89,35 @@ class Risks(NamedTuple):
 class Parts(NamedTuple):
     """The rows that a stage trains on, and those that it reports on."""
 
-    training: Leaves
-    held_out: Leaves | None
+    training: Design
+    held_out: Design | None
 
 
 class L2Learner(Learner[L2State]):
-    """The steps of `torchtt.fit_l2`, which describes the arguments."""
+    """The steps of `torchtt.fit_l2`, for a loop of your own.
+
+    Args:
+        x: Complete rows (n, d): a tensor, an array, a memory-mapped array, or a re-iterable of batches.
+        bases: One orthonormal basis for each variable; by default Categorical for integer input and else Legendre.
+        tree: A `DimensionTree` or nested tuples; by default chosen from the data.
+        ranks: An int, lowered where it is not admissible, or a mapping from nodes to ranks; by default chosen.
+        weights: One for each row. Whole numbers on categorical data count repeats; others are relative importances.
+        validation: Held-out rows, or the share of x to hold out while ranks and tree are chosen (about 0.1).
+        seed: Reproduces the run. The global random state is not touched.
+        **options: Any field of `L2Options`.
+
+    Raises:
+        ValueError: If the rows or an argument are invalid.
+        TypeError: If an option is unknown.
+        TooLargeError: If the ranks do not fit in the memory budget.
+
+    Example:
+        >>> learner = L2Learner([[0, 0], [1, 1]] * 50, tree=(0, 1), ranks=2, sweeps=2)
+        >>> [record.stage for record in learner]
+        ['start', 'sweep', 'sweep']
+        >>> round(learner.model().prob([1, 1]).item(), 6)
+        0.5
+    """
 
     allows_nan = False
     state_type = L2State
@@ -104,48 +135,70 @@ class L2Learner(Learner[L2State]):
         **options: Any,
     ) -> None:
         self.options = L2Options.of(options)
-        self._typical_rank = ranks if isinstance(ranks, int) and ranks > _TYPICAL_RANK else _TYPICAL_RANK
+        self._typical_rank = _TYPICAL_RANK
+        if isinstance(ranks, int):
+            self._typical_rank = max(ranks, _TYPICAL_RANK)
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases = [basis or self._legendre(v) for v, basis in enumerate(self._bases(bases))]
         if not all(basis.orthonormal for basis in self.bases):
             raise ValueError("fit_l2 needs orthonormal bases, such as Legendre; for Spline use fit_likelihood")
         self.sizes = [basis.size for basis in self.bases]
         self.adapts = self.data.d > 1 and (tree is None or ranks is None)
-        shrinks = ranks is None and self.options.strategy == "auto" and self.data.d > 1
-        self.sparsity = self.options.sparsity or ("shrink" if shrinks else "working_set")
-        affordable = self.options.memory // (8 * self.data.most_kept * max(1, 2 * self.data.d - 3))
-        self.most = self.fixed_ranks if isinstance(self.fixed_ranks, int) else min(self.options.max_rank, affordable)
+        self._jumps_ranks = ranks is None and self.options.strategy == "auto" and self.data.d > 1
+        self.sparsity = self.options.sparsity or ("shrink" if self._jumps_ranks else "working_set")
+        self._rank_limit = self._highest_rank()
         if ranks is not None:
-            shaped = self.fixed_tree or DimensionTree.balanced(self.data.d)
-            size = sum(map(math.prod, shaped.shapes(shaped.admissible_ranks(ranks, self.sizes), self.sizes)))
-            remedy = "lower the ranks or the tree's arity, or raise memory"
-            require_memory(size, "a network with these ranks", remedy, self.options.memory // 8)
+            self._require_memory_for(ranks)
         self._cached: dict[bool, Parts] = {}
 
     def _row_bytes(self, d: int) -> int:
-        return 8 * (2 * d * self._typical_rank + d + 2)
+        # A row has a message on each of about 2d edges, its own values, its weight and its squared weight.
+        return _FLOAT_BYTES * (2 * d * self._typical_rank + d + 2)
+
+    def _highest_rank(self) -> int:
+        if isinstance(self.fixed_ranks, int):
+            return self.fixed_ranks
+        edges = max(1, 2 * self.data.d - 3)
+        affordable = self.options.memory // (_FLOAT_BYTES * self.data.most_kept * edges)
+        return min(self.options.max_rank, affordable)
+
+    def _require_memory_for(self, ranks: Ranks) -> None:
+        tree = self.fixed_tree or DimensionTree.balanced(self.data.d)
+        shapes = tree.shapes(tree.admissible_ranks(ranks, self.sizes), self.sizes)
+        remedy = "lower the ranks or the tree's arity, or raise memory"
+        budget = self.options.memory // 8  # the rest is for the rows, and for an update's copies of a core
+        require_memory(sum(map(math.prod, shapes)), "a network with these ranks", remedy, budget)
 
     def _legendre(self, variable: int) -> Legendre:
-        """Beyond each extreme value lies a margin as wide as its neighbours' spacing suggests."""
+        """The default basis. Beyond each extreme value lies a margin as wide as its neighbours' spacing suggests."""
         low, high = self.data.low[variable], self.data.high[variable]
-        if high - low <= 1e-13 * abs(high):
-            return Legendre(*interval_around(high), 0)
+        if high - low <= _CONSTANT_RANGE * abs(high):
+            return Legendre(*interval_around(high), degree=0)
         ordered = self.data.common_sample[variable].sort().values.tolist()
-        step = min(3, len(ordered) - 1)
-        return Legendre(low - (ordered[step] - ordered[0]) / 2, high + (ordered[-1] - ordered[-1 - step]) / 2)
+        gaps = min(_MARGIN_GAPS, len(ordered) - 1)
+        lower_margin = (ordered[gaps] - ordered[0]) / 2
+        upper_margin = (ordered[-1] - ordered[-1 - gaps]) / 2
+        return Legendre(low - lower_margin, high + upper_margin)
 
-    def _leaves_of(self, rows: Rows, scales: Sequence[float]) -> Leaves:
-        rows = rows.merged() if all(basis.discrete for basis in self.bases) else rows
+    def _design_of(self, rows: Rows, scales: Sequence[float]) -> Design:
+        if all(basis.discrete for basis in self.bases):
+            rows = rows.merged()
         spare = self.options.memory - len(rows) * self._row_bytes(self.data.d)
-        return Leaves(rows, self.bases, scales, self.options.dtype, min(spare, self.options.memory // 2))
+        return Design(rows, self.bases, scales, self.options.dtype, memory=min(spare, self.options.memory // 2))
+
+    def _divided_rows(self, split: bool) -> tuple[Rows, Rows | None]:
+        """The rows in memory split for adaptation, or else all of them beside the caller's validation rows."""
+        if split:
+            return self._split(_HELD_OUT)
+        return self.data.sample, self.given_rows
 
     def _parts(self, state: L2State, split: bool) -> Parts:
-        """The rows in memory split for adaptation, or else all of them beside the caller's validation rows."""
+        """The `_divided_rows`, with the basis functions at them."""
         if split not in self._cached:
             self._cached = {}  # the two ways to divide the rows are never in memory together
-            training, held_out = self._split(_HELD_OUT) if split else (self.data.sample, self.given_rows)
-            judging = None if held_out is None else self._leaves_of(held_out, state.scales)
-            self._cached[split] = Parts(self._leaves_of(training, state.scales), judging)
+            training, held_out = self._divided_rows(split)
+            judging = None if held_out is None else self._design_of(held_out, state.scales)
+            self._cached[split] = Parts(self._design_of(training, state.scales), judging)
         return self._cached[split]
 
     @cached_property
@@ -163,12 +216,12 @@ class L2Learner(Learner[L2State]):
         unit = float(torch.tensor(-2 * sum(map(math.log, state.scales)), dtype=torch.float64, device="cpu").exp())
         if held_out is not None:
             held_out *= unit
-        ranks = tuple(core.shape[-1] for core in state.network.cores)
+        ranks = tuple(algebra.ranks_of(state.network.cores))
         return Outcome(training * unit, held_out, state.network.tree, ranks, state.network.complexity)
 
     def _start(self, state: L2State) -> Risks:
         """Start from the product of the marginals, since from a random start the fit collapses onto a few rows."""
-        rows = self._split(_HELD_OUT)[0] if self.adapts else self.data.sample
+        rows, _ = self._divided_rows(split=self.adapts)
         marginals = [self._marginal(rows, variable) for variable in range(self.data.d)]
         state.scales = [1 / float(marginal.norm()) for marginal in marginals]
         if state.inherited is None:
@@ -178,8 +231,8 @@ class L2Learner(Learner[L2State]):
             assert isinstance(state.inherited, TreeDensity)
             tree = state.inherited.tree
             cores = [core.detach().to(marginals[0]) for core in state.inherited.network.cores()]
-        leaves = [core * scale for core, scale in zip(cores, state.scales, strict=False)]
-        state.network = state.best = forms.pack(tree, leaves + cores[tree.d :])
+        leaf_cores = [core * scale for core, scale in zip(cores, state.scales, strict=False)]
+        state.network = state.best = forms.pack(tree, leaf_cores + cores[tree.d :])
         state.stage = "adapt" if self.adapts and self.options.max_steps else "sweep"
         training, held_out = self._parts(state, split=self.adapts)
         return Risks(forms.risk(state.network, training), _risk(state.network, held_out))
@@ -192,10 +245,13 @@ class L2Learner(Learner[L2State]):
         return chow_liu_tree(self._enricher.strength, binary=True)
 
     def _marginal(self, rows: Rows, variable: int) -> Tensor:
-        column, dtype = replace(rows, x=rows.x[variable : variable + 1]), self.options.dtype
-        ones = rows.x.new_ones(self.sizes[variable], dtype=dtype)
-        form = Canonical({0: ones}, {0: [BASIS]}, 0)
-        Sweeper(form, Leaves(column, [self.bases[variable]], [1.0], dtype, 0), self.sparsity).update()
+        """A variable's own density estimate, as a leaf's core of rank 1."""
+        dtype = self.options.dtype
+        column = replace(rows, x=rows.x[variable : variable + 1])
+        design = Design(column, [self.bases[variable]], scales=[1.0], dtype=dtype, memory=0)
+        # A core without zeros makes the update consider every function.
+        form = Canonical(cores={0: rows.x.new_ones(self.sizes[variable], dtype=dtype)}, links={0: [BASIS]}, centre=0)
+        Sweeper(form, design, self.sparsity).update()
         if not form.cores[0].any():
             raise ValueError(f"the basis of variable {variable} is 0 at every row; move it to where the data lie")
         return form.cores[0][:, None]
@@ -203,52 +259,68 @@ class L2Learner(Learner[L2State]):
     def _adapt(self, state: L2State) -> Risks:
         """Change ranks and tree once, and keep the result as the best if the held-out rows agree."""
         training, held_out = self._parts(state, split=True)
-        before, careful = state.network, self.options.strategy == "auto"
-        change = self._jump if careful else self._paper_step
-        state.network, risk = change(before, training)
-        held_risk, gain, error, bar = None, 0.0, math.inf, -math.inf
+        before = state.network
+        if self.options.strategy == "auto":
+            state.network, training_risk = self._auto_step(before, training)
+        else:
+            state.network, training_risk = self._paper_step(before, training)
+        comparison = None
         if held_out is not None:
-            held_risk, gain, error = forms.compare(state.network, state.best, held_out)
-            # An "auto" step's own guard against noise is sharper than a few held-out rows, so a small change gets
-            # the benefit of the doubt. A large one may be a spike that they happen to favour, and must be clear.
-            spread = error * held_out.rows.count**0.5 / max(_NEUTRAL_SPREAD * abs(held_risk), 1e-300)
-            bar = error * min(1.0, spread - 1) if careful else 0.0
-        accepted = gain > bar and (not careful or self._has_mass(state.network, state))
-        if accepted:
+            comparison = forms.compare(state.network, state.best, held_out)
+
+        state.stale += 1
+        if self._accepts(state, comparison, held_out or training):
             state.best = state.network
-        grew = state.network.complexity > before.complexity
-        progressed = accepted and (grew or gain > error or not careful)
-        state.stale = 0 if progressed else state.stale + 1
+            grew = state.network.complexity > before.complexity
+            gained_clearly = comparison is not None and comparison.gain > comparison.standard_error
+            if grew or gained_clearly or self.options.strategy == "paper":
+                state.stale = 0
+
         patience = self.options.patience or _PATIENCE[self.options.strategy]
         if state.stale >= patience or self.steps >= self.options.max_steps:
             state.stage = "sweep"
             state.nonpositive_share = forms.nonpositive_share(state.best, held_out or training)
-        return Risks(risk, held_risk)
+        return Risks(training_risk, None if comparison is None else comparison.risk)
 
-    def _grown(self, network: Network, leaves: Leaves) -> Sweeper:
-        sweeper = Sweeper(forms.unrooted_form(network), leaves, self.sparsity)
-        self._enricher.grow(sweeper, spare_ranks(sweeper, self.most, _LARGEST_CORE), self._generator(self.steps))
+    def _accepts(self, state: L2State, comparison: Comparison | None, judging: Design) -> bool:
+        """Whether the step's network replaces the best one. Without held-out rows there is no comparison."""
+        if self.options.strategy == "paper":
+            return comparison is None or comparison.gain > 0
+        if comparison is None or comparison.gain > _required_gain(comparison, judging.rows.count):
+            return self._has_mass(state.network, state)
+        return False
+
+    def _grown(self, network: Network, design: Design) -> Sweeper:
+        """The network with spare states on every edge, after one sweep."""
+        sweeper = Sweeper(forms.unrooted_form(network), design, self.sparsity)
+        target = spare_ranks(sweeper, self._rank_limit, _LARGEST_CORE)
+        self._enricher.grow(sweeper, target, self._generator(self.steps))
         sweeper.sweep()
         return sweeper
 
-    def _jump(self, network: Network, leaves: Leaves) -> tuple[Network, float]:
-        sweeper = self._grown(network, leaves)
+    def _auto_step(self, network: Network, design: Design) -> tuple[Network, float]:
+        """Grow the ranks, cut them back to the noise level, and regroup the tree. Also returns the training risk."""
+        sweeper = self._grown(network, design)
         sweeper.sweep(partial(above_noise, sweeper.noise))
-        if self.fixed_tree is None and regroup(sweeper, self.most):
+        if self.fixed_tree is None and regroup(sweeper, self._rank_limit):
             sweeper.sweep()
         return forms.from_unrooted(sweeper.form, self.fixed_tree), sweeper.risk
 
-    def _paper_step(self, network: Network, leaves: Leaves) -> tuple[Network, float]:
+    def _paper_step(self, network: Network, design: Design) -> tuple[Network, float]:
+        """Raise some ranks by one, and search for a smaller tree. Also returns the training risk."""
         generator = self._generator(self.steps)
-        network, risk = paper.raise_ranks(network, leaves, self.sparsity, self.options, self.most, generator)
-        found = self.fixed_tree is None and paper.search_tree(network, leaves, self.sparsity, self.options, generator)
-        return found or (network, risk)
+        network, risk = paper.raise_ranks(network, design, self.sparsity, self.options, self._rank_limit, generator)
+        if self.fixed_tree is None:
+            on_new_tree = paper.search_tree(network, design, self.sparsity, self.options, generator)
+            if on_new_tree is not None:
+                return on_new_tree
+        return network, risk
 
     def _sweep(self, state: L2State) -> Risks:
         """One sweep on all rows in memory."""
-        leaves, given = self._parts(state, split=False)
+        design, given = self._parts(state, split=False)
         before = state.best
-        sweeper = Sweeper(forms.rooted_form(before), leaves, self.sparsity)
+        sweeper = Sweeper(forms.rooted_form(before), design, self.sparsity)
         if self.fixed_ranks is not None and not state.sweeps and self.data.d > 1:
             ranks = before.tree.admissible_ranks(self.fixed_ranks, self.sizes)
             self._enricher.grow(sweeper, lambda node, _: ranks[node], self._generator("ranks"))
@@ -258,7 +330,7 @@ class L2Learner(Learner[L2State]):
         network = forms.from_rooted(sweeper.form)
         if self.fixed_ranks is None and forms.relative_change(before, network) > _TRUSTED_CHANGE:
             # No rows are left to vouch for so large a step. Updating the root alone is linear, and cannot collapse.
-            sweeper = forms.swept(before, leaves, self.sparsity, 0)
+            sweeper = forms.swept(before, design, self.sparsity, sweeps=0)
             sweeper.update()
             updated = forms.from_rooted(sweeper.form)
             network = updated if self._has_mass(updated, state) else before
@@ -267,38 +339,40 @@ class L2Learner(Learner[L2State]):
         converged = abs(sweeper.risk - state.risk) <= self.options.tolerance * abs(sweeper.risk)
         state.risk = sweeper.risk
         state.sweeps += 1
-        most = self.options.sweeps
+        most_sweeps = self.options.sweeps
         if self.fixed_ranks is None:
-            most = min(most, _SWEEPS_AFTER_ADAPTING)
-        if state.sweeps >= most or converged:
+            most_sweeps = min(most_sweeps, _SWEEPS_AFTER_ADAPTING)
+        if state.sweeps >= most_sweeps or converged:
             state.stage = "done" if self.data.whole else "stream"
             if given or state.nonpositive_share is None:
-                state.nonpositive_share = forms.nonpositive_share(network, given or leaves)
+                state.nonpositive_share = forms.nonpositive_share(network, given or design)
         return Risks(sweeper.risk, _risk(network, given))
 
     def _stream(self, state: L2State) -> Risks:
         """One pass over all rows. They can support higher ranks than the sample, so spare ones come along."""
-        leaves, given = self._parts(state, split=False)
-        network, passes = state.best, self.options.passes
-        adapts = self.fixed_ranks is None and self.options.strategy == "auto" and self.data.d > 1 and passes > 2
+        design, given = self._parts(state, split=False)
+        network = state.best
+        passes = self.options.passes
+        adapts = self._jumps_ranks and passes > _PRUNING_PASSES
         if adapts and not state.passes:
-            network = forms.from_unrooted(self._grown(network, leaves).form, self.fixed_tree)
+            network = forms.from_unrooted(self._grown(network, design).form, self.fixed_tree)
         form = forms.rooted_form(network)
         state.passes += 1
-        prunes = adapts and state.passes >= passes - 1
-        risk = stream.refine(network.tree, form, self.data, leaves, self.sparsity, prunes)
+        prunes = adapts and state.passes > passes - _PRUNING_PASSES
+        risk = stream.refine(network.tree, form, self.data, design, self.sparsity, prunes)
         state.network = state.best = forms.from_rooted(form)
         if state.passes >= passes:
             state.stage = "done"
         return Risks(risk, _risk(state.network, given))
 
     def _density(self, network: Network, state: L2State) -> TreeDensity:
+        """The network in the data's own units."""
         tree, cores = network
-        leaves = [core / scale for core, scale in zip(cores, state.scales, strict=False)]
-        return TreeDensity(TreeTensor(tree, leaves + cores[tree.d :]), self.bases)
+        leaf_cores = [core / scale for core, scale in zip(cores, state.scales, strict=False)]
+        return TreeDensity(TreeTensor(tree, leaf_cores + cores[tree.d :]), self.bases)
 
     def _has_mass(self, network: Network, state: L2State) -> bool:
-        """In many dimensions, a few rows can prefer a function that is nearly 0 even to the true density."""
+        """Whether the network has not collapsed. In many dimensions, a few rows can prefer 0 to the true density."""
         return bool(self._density(network, state).mass() > _LEAST_MASS)
 
     def _best(self) -> TreeDensity:
@@ -309,5 +383,16 @@ class L2Learner(Learner[L2State]):
         return model
 
 
-def _risk(network: Network, leaves: Leaves | None) -> float | None:
-    return None if leaves is None else forms.risk(network, leaves)
+def _required_gain(comparison: Comparison, row_count: float) -> float:
+    """The gain on held-out rows that an "auto" step must show: from minus one standard error to plus one.
+
+    The step's own guard against noise is sharper than a few held-out rows, so a small change gets the benefit of the
+    doubt. A large one may be a spike that those rows happen to favour, and must be clear.
+    """
+    spread_over_rows = comparison.standard_error * row_count**0.5
+    neutral_spread = max(_NEUTRAL_SPREAD * abs(comparison.risk), sys.float_info.min)
+    return comparison.standard_error * min(1.0, spread_over_rows / neutral_spread - 1)
+
+
+def _risk(network: Network, design: Design | None) -> float | None:
+    return None if design is None else forms.risk(network, design)

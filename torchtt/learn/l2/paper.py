@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import random
 from collections.abc import Sequence
 
@@ -11,58 +10,82 @@ from torch import Tensor
 
 from torchtt._support.draws import normals
 from torchtt.learn.l2 import forms
+from torchtt.learn.l2.design import Design
 from torchtt.learn.l2.forms import Network
-from torchtt.learn.l2.leaves import Leaves
 from torchtt.learn.l2.options import L2Options
 from torchtt.learn.l2.sparsity import Estimate
 from torchtt.learn.l2.sweep import Sweeper
 from torchtt.network import algebra
-from torchtt.network.canonical import BASIS, Canonical
+from torchtt.network.canonical import BASIS, Canonical, keep_at_most
 from torchtt.tree import DimensionTree
 
+# Each fit within a step only has to rank the singular values or start the next fit, so it need not converge.
 _SWEEPS = 3
 
 
 def raise_ranks(
-    network: Network, leaves: Leaves, sparsity: str, options: L2Options, most: int, generator: torch.Generator
+    network: Network, design: Design, sparsity: str, options: L2Options, most: int, generator: torch.Generator
 ) -> tuple[Network, float]:
-    """Correct, read the singular values, raise some ranks by one and refit. Also returns the training risk."""
+    """One step of rank adaptation: fit a correction, raise by one the ranks that it needs most, and refit.
+
+    Args:
+        network: The present model.
+        design: The training rows.
+        sparsity: How an update chooses the coefficients to keep.
+        options: The fit's options.
+        most: The highest rank allowed.
+        generator: Draws the start of the correction.
+
+    Returns:
+        The new network, and its training risk.
+    """
     tree, cores = network
     start = forms.pack(tree, random_correction(tree, cores, options.correction_rank, generator))
-    corrector = Corrector(forms.rooted_form(start), forms.rooted_form(network), leaves, sparsity).send_all()
+    corrector = Corrector(forms.rooted_form(start), forms.rooted_form(network), design, sparsity).send_all()
     for _ in range(_SWEEPS):
         corrector.sweep()
-    corrected = algebra.add(tree, cores, forms.from_rooted(corrector.form).cores)
-    form = forms.swept(forms.pack(tree, corrected), leaves, sparsity, _SWEEPS).form
-    values = {far: found for (_, far), found in form.singular_values().items()}
-    sizes = [basis.size for basis in leaves.bases]
-    ranks = raised_ranks(tree, [core.shape[-1] for core in cores], values, sizes, options.theta, most)
-    form.truncate(lambda _, far: lambda found: min(len(found), ranks[far]))
-    return _refitted(forms.from_rooted(form), leaves, sparsity)
+    correction = forms.from_rooted(corrector.form)
+    corrected = forms.pack(tree, algebra.add(tree, cores, correction.cores))
+
+    form = forms.swept(corrected, design, sparsity, _SWEEPS).form
+    singular_values = {far: values for (_, far), values in form.singular_values().items()}
+    sizes = [basis.size for basis in design.bases]
+    ranks = raised_ranks(tree, algebra.ranks_of(cores), singular_values, sizes, options.theta, most)
+    form.truncate(lambda _, far: keep_at_most(ranks[far]))
+    return _refitted(forms.from_rooted(form), design, sparsity)
 
 
 def search_tree(
-    network: Network, leaves: Leaves, sparsity: str, options: L2Options, generator: torch.Generator
+    network: Network, design: Design, sparsity: str, options: L2Options, generator: torch.Generator
 ) -> tuple[Network, float] | None:
-    """The network refitted on a new tree, if the stochastic search accepts one."""
-    tree, cores = network
-    moved, cores = options.search.run(tree, cores, options.tree_tolerance, random.Random(generator.initial_seed()))
-    return None if moved == tree else _refitted(forms.pack(moved, cores), leaves, sparsity)
+    """The network refitted on a new tree and its training risk, if the stochastic search accepts a new tree."""
+    rng = random.Random(generator.initial_seed())
+    tree, cores = options.search.run(network.tree, network.cores, options.tree_tolerance, rng)
+    if tree == network.tree:
+        return None
+    return _refitted(forms.pack(tree, cores), design, sparsity)
 
 
-def _refitted(network: Network, leaves: Leaves, sparsity: str) -> tuple[Network, float]:
-    sweeper = forms.swept(network, leaves, sparsity, _SWEEPS)
+def _refitted(network: Network, design: Design, sparsity: str) -> tuple[Network, float]:
+    sweeper = forms.swept(network, design, sparsity, _SWEEPS)
     return forms.from_rooted(sweeper.form), sweeper.risk
 
 
 class Corrector(Sweeper):
-    """Fits c to minimise the risk of g + c. Beside each message it caches the overlap of c's frame with g's cores.
+    """Fits a correction c that minimises the risk of g + c.
 
-    ``fixed`` is g, with the same links as c and its scale inside its cores.
+    Args:
+        form: The correction c, which is changed in place.
+        fixed: The model g, with the same links as c and its scale inside its cores.
+        design: The training rows.
+        sparsity: How an update chooses the coefficients to keep.
+
+    Attributes:
+        overlaps: Beside each message, the inner products of g's states on that edge with c's.
     """
 
-    def __init__(self, form: Canonical, fixed: Canonical, leaves: Leaves, sparsity: str) -> None:
-        super().__init__(form, leaves, sparsity)
+    def __init__(self, form: Canonical, fixed: Canonical, design: Design, sparsity: str) -> None:
+        super().__init__(form, design, sparsity)
         self.fixed = fixed
         self.overlaps: dict[int, Tensor] = {}
 
@@ -80,8 +103,9 @@ class Corrector(Sweeper):
         self.overlaps[node] = projected.T @ self.form.matrix(node, neighbour)
 
     def _centre_estimate(self) -> Estimate:
-        mean, variance, count = super()._centre_estimate()
-        return Estimate(mean - self._projected(self.form.centre)[: len(mean)].view_as(mean), variance, count)
+        estimate = super()._centre_estimate()
+        explained = self._projected(self.form.centre)[: len(estimate.mean)].view_as(estimate.mean)
+        return estimate._replace(mean=estimate.mean - explained)
 
 
 def random_correction(
@@ -99,15 +123,20 @@ def random_correction(
 def raised_ranks(
     tree: DimensionTree, ranks: list[int], values: dict[int, Tensor], sizes: Sequence[int], theta: float, most: int
 ) -> list[int]:
-    """One more where the truncation error of the corrected model is at least θ times the largest.
+    """The ranks, raised by one where truncating the corrected model to them loses at least θ times the most.
 
-    Where those nodes cannot rise without their neighbours, the next largest errors join them.
+    Where those nodes cannot rise without their neighbours, the nodes with the next largest errors join them.
+    ``values`` holds the corrected model's singular values at each node.
     """
-    errors = {node: float(found[ranks[node] :].norm()) for node, found in values.items() if ranks[node] < most}
+    errors = {node: float(values[node][ranks[node] :].norm()) for node in values if ranks[node] < most}
     levels = sorted((error for error in errors.values() if error > 0), reverse=True)
     for level in levels:
-        bar = min(level, theta * levels[0])
-        wanted = [rank + (errors.get(node, -math.inf) >= bar) for node, rank in enumerate(ranks)]
-        if (raised := tree.lowered(wanted, sizes)) != ranks:
+        threshold = min(level, theta * levels[0])
+        wanted = list(ranks)
+        for node, error in errors.items():
+            if error >= threshold:
+                wanted[node] += 1
+        raised = tree.lowered(wanted, sizes)
+        if raised != ranks:
             return raised
     return ranks

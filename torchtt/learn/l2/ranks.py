@@ -65,7 +65,7 @@ class Enricher:
     def _sketch(self, sweeper: Sweeper, node: int, neighbour: int, probes: Tensor) -> Tensor:
         """The covariances of a node's inputs with the standardised bins of the probe variables."""
         inputs = sweeper.inputs(node, sweeper.form.others(node, neighbour))
-        weights = sweeper.leaves.weights
+        weights = sweeper.design.weights
 
         def terms(run: slice) -> list[Tensor]:
             weighted_bins = self.binning.one_hot(probes[:, run], weights.dtype).mul_(weights[run])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtt.learn.data import Data
-from torchtt.learn.l2.leaves import LONG_RUN, Leaves
+from torchtt.learn.l2.design import LONG_RUN, Design
 from torchtt.learn.l2.ranks import above_noise
 from torchtt.learn.l2.sparsity import Estimate, sparsify
 from torchtt.learn.l2.sweep import EdgeNoise, considered_functions, noise_by_edge, padded, patterns_at
@@ -21,7 +21,7 @@ from torchtt.tree import DimensionTree
 _NUMBERS_IN_A_RUN = 2**23
 
 
-def refine(tree: DimensionTree, form: Canonical, data: Data, sample: Leaves, sparsity: str, prune: bool) -> float:
+def refine(tree: DimensionTree, form: Canonical, data: Data, sample: Design, sparsity: str, prune: bool) -> float:
     """Improve a network in place, with one pass over all rows.
 
     Every node gets the closed-form update it would have as the centre. Each new frame is then turned as close as
@@ -67,7 +67,7 @@ def refine(tree: DimensionTree, form: Canonical, data: Data, sample: Leaves, spa
 
 
 def _stream_sums(
-    tree: DimensionTree, cores: list[Tensor], data: Data, sample: Leaves, sparsity: str
+    tree: DimensionTree, cores: list[Tensor], data: Data, sample: Design, sparsity: str
 ) -> tuple[list[Tensor], float, float]:
     """The `node_sums` of all rows, their total weight, and their effective number."""
     variables = range(tree.d)
@@ -77,19 +77,19 @@ def _stream_sums(
     width = sum(counts) + sum(core.numel() // core.shape[-1] + 2 * core.shape[-1] for core in cores[tree.d :])
     shortest_run = min(LONG_RUN, _NUMBERS_IN_A_RUN // width + 1)
 
-    def sums_of_run(leaves: Leaves, run: slice) -> Sequence[Tensor]:
-        features = {v: leaves.features(v, counts[v], run) for v in variables}
+    def sums_of_run(design: Design, run: slice) -> Sequence[Tensor]:
+        features = {v: design.features(v, counts[v], run) for v in variables}
         contraction = Contraction(tree, cores, rescale=False)
         contraction.up(lambda v: features[v].project(scaled_cores[v]), keep=True)
-        weights = leaves.weights[run]
-        return node_sums(contraction, features, weights, leaves.squares[run] / weights.square())
+        weights = design.weights[run]
+        return node_sums(contraction, features, weights, design.squares[run] / weights.square())
 
     def sums_of_chunk(chunk: Rows) -> Iterator[Sequence[Tensor]]:
         if all(basis.discrete for basis in sample.bases):
             chunk = chunk.merged()
-        leaves = Leaves(chunk, sample.bases, sample.scales, sample.dtype, memory=0)
+        design = Design(chunk, sample.bases, sample.scales, sample.dtype, memory=0)
         for run in chunk.slices(width, shortest_run):
-            yield sums_of_run(leaves, run)
+            yield sums_of_run(design, run)
 
     return data.stream(sums_of_chunk)
 

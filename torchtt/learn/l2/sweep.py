@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchtt._support.products import project
 from torchtt.bases.features import DenseFeatures, Features
-from torchtt.learn.l2.leaves import LONG_RUN, Leaves
+from torchtt.learn.l2.design import LONG_RUN, Design
 from torchtt.learn.l2.sparsity import NESTED_STRATEGIES, Estimate, sparsify
 from torchtt.network.canonical import BASIS, Canonical, ChooseRank, keep_all
 from torchtt.network.contraction import outer
@@ -40,7 +40,7 @@ class Sweeper:
 
     Args:
         form: The network, which is changed in place.
-        leaves: The rows to fit, and the basis functions at them.
+        design: The rows to fit, and the basis functions at them.
         sparsity: How an update chooses the coefficients to keep.
 
     Attributes:
@@ -49,10 +49,10 @@ class Sweeper:
         risk: The training risk after the last update, and NaN before the first.
     """
 
-    def __init__(self, form: Canonical, leaves: Leaves, sparsity: str) -> None:
+    def __init__(self, form: Canonical, design: Design, sparsity: str) -> None:
         self.form = form
-        self.leaves = leaves
-        self.rows = leaves.rows
+        self.design = design
+        self.rows = design.rows
         self.sparsity = sparsity
         self.messages: dict[int, Tensor] = {}
         self.noise: EdgeNoise = {}
@@ -72,14 +72,14 @@ class Sweeper:
     def _message(self, node: int, neighbour: int) -> Tensor:
         matrix = self.form.matrix(node, neighbour)
         if node < self.form.d:
-            return self.leaves.message(node, matrix)
+            return self.design.message(node, matrix)
         senders = self.form.others(node, neighbour)
         return self.rows.map(lambda run: project(matrix, self._product(senders, run)), len(matrix))
 
     def _product(self, senders: Sequence[int], run: slice) -> Tensor:
         """The outer product of some nodes' messages, with a column for each row of the run."""
         if not senders:
-            return torch.ones_like(self.leaves.weights[None, run])
+            return torch.ones_like(self.design.weights[None, run])
         return reduce(outer, [self.messages[sender][:, run] for sender in senders])
 
     def shift(self, neighbour: int, choose: ChooseRank | None = None) -> None:
@@ -93,8 +93,8 @@ class Sweeper:
         if BASIS not in senders:
             width = math.prod(len(self.messages[sender]) for sender in senders)
             return Inputs(lambda run: DenseFeatures(self._product(senders, run)), width, scale=1.0)
-        count = considered_functions(self.leaves, node, self.form.cores[node], self.sparsity)
-        return Inputs(lambda run: self.leaves.features(node, count, run), count, self.leaves.scales[node])
+        count = considered_functions(self.design, node, self.form.cores[node], self.sparsity)
+        return Inputs(lambda run: self.design.features(node, count, run), count, self.design.scales[node])
 
     def estimate(self, node: int, first: Sequence[int], second: Sequence[int]) -> Estimate:
         """The mean outer product of two groups of messages, as a matrix.
@@ -110,8 +110,8 @@ class Sweeper:
         def terms(run: slice) -> list[Tensor]:
             left = inputs.at(run)
             right = self._product(second, run)
-            weights = self.leaves.weights[run]
-            squares = self.leaves.squares[run]
+            weights = self.design.weights[run]
+            squares = self.design.squares[run]
             if self.sparsity == "none":  # no one reads the variances
                 mean = left.sums(right * weights)
                 return [mean, torch.zeros_like(mean)]
@@ -149,7 +149,7 @@ class Sweeper:
         """Replace the centre's core by the best one, given all the others."""
         node = self.form.centre
         estimate = self._centre_estimate()
-        core, noise = sparsify(estimate, self.sparsity, patterns_at(self.leaves, node))
+        core, noise = sparsify(estimate, self.sparsity, patterns_at(self.design, node))
         self.risk = estimate.training_risk(core)
         self.noise.update(noise_by_edge(self.form, node, noise))
         shape = self.form.cores[node].shape
@@ -177,22 +177,22 @@ class Sweeper:
         """The function at this process's rows, of shape (n,)."""
         node = self.form.centre
         if self.form.d == 1:
-            return self.leaves.message(node, self.form.cores[node][:, None])[0]
+            return self.design.message(node, self.form.cores[node][:, None])[0]
         neighbour = self.form.links[node][-1]
         return (self._message(node, neighbour) * self.messages[neighbour]).sum(0)
 
 
-def considered_functions(leaves: Leaves, variable: int, core: Tensor, sparsity: str) -> int:
+def considered_functions(design: Design, variable: int, core: Tensor, sparsity: str) -> int:
     """How many of a variable's basis functions an update of its leaf looks at."""
     if sparsity in NESTED_STRATEGIES:
-        return leaves.active(variable, leaves.used(variable, core))
+        return design.active(variable, design.used(variable, core))
     return len(core)
 
 
-def patterns_at(leaves: Leaves, node: int) -> Sequence[int] | None:
+def patterns_at(design: Design, node: int) -> Sequence[int] | None:
     """The nested sizes of a leaf's basis, or None at an inner node."""
-    if node < len(leaves.bases):
-        return leaves.bases[node].patterns
+    if node < len(design.bases):
+        return design.bases[node].patterns
     return None
 
 

@@ -19,7 +19,7 @@ _LEAST_MARGIN = 6
 _LEAST_ACTIVE = 12
 
 
-class Leaves:
+class Design:
     """Some rows, and the design matrix of each variable: the values of its basis functions at those rows.
 
     Args:
