@@ -21,7 +21,10 @@ print(torchtt.__file__, round(float(torchtt.fit_l2([[0, 0], [1, 1]] * 50).cdf([0
 def test_imports_point_one_way():
     for path in (ROOT / "torchtt").rglob("*.py"):
         layer = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
+        module = ast.parse(path.read_text())
+        # What only a type checker imports is never run.
+        module.body = [part for part in module.body if not ast.unparse(part).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(module):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchtt"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert LAYERS.index(name) <= layer, f"{path} imports {name}"

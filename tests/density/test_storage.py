@@ -94,7 +94,7 @@ def test_inconsistent_files_are_refused(tmp_path, change):
 def test_foreign_and_newer_files(tmp_path):
     torchtt.save(every_feature(), tmp_path / "model")
     with pytest.raises(ModelFileError, match="upgrade"):
-        torchtt.load(rewritten(tmp_path / "model", version="2"))
+        torchtt.load(rewritten(tmp_path / "model", version=str(storage.FORMAT_VERSION + 1)))
     with pytest.raises(ModelFileError, match="not a torchtt model"):
         torchtt.load(rewritten(tmp_path / "model", format="pt"))
     torch.save({}, tmp_path / "pickle")

@@ -16,6 +16,7 @@ MOVED_MODULES = {
     "torchtt.limits": "torchtt._support.limits",
     "torchtt.products": "torchtt._support.products",
     "torchtt.learn.l2.leaves": "torchtt.learn.l2.design",
+    "torchtt.bases.gaussian": "torchtt.leaves.gaussian",
     "torchtt.commands": "torchtt.cli.commands",
     "torchtt.experiment": "torchtt.cli.experiment",
     "torchtt.density.conditional": "torchtt.layer.conditional",

@@ -1,7 +1,8 @@
 """The two matrix products that most of the time goes into: a small matrix against many rows.
 
-On the CPU, thin products go through NumPy in pieces. Its BLAS has kernels for small matrices that skip the
-packing of operands, and in float64 they measured three times as fast as torch's.
+Both also take stacks of matrices, along a first axis. On the CPU, thin products go through NumPy in pieces. Its BLAS
+has kernels for small matrices that skip the packing of operands, and in float64 they measured up to three times as
+fast as torch's.
 """
 
 from __future__ import annotations
@@ -10,36 +11,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt._support.tracing import is_traced
+
+# OpenBLAS uses its kernels for small matrices up to this many multiplications.
 _SMALL_PRODUCT = 10**6
+# The most entries of a matrix that gains from those kernels.
 _THIN = 1024
+# With fewer rows, the way to NumPy and back costs more than it saves.
 _MANY_ROWS = 1024
 
 
-def _piece(first: Tensor, second: Tensor, small_size: int) -> int:
+def _numpy_piece(first: Tensor, second: Tensor, small_size: int) -> int:
     """The rows in a piece for NumPy, or 0 where torch should do the product."""
-    if torch.compiler.is_compiling() or not 0 < small_size <= _THIN or second.shape[1] < _MANY_ROWS:
+    if is_traced() or second.shape[-1] < _MANY_ROWS or not 0 < small_size <= _THIN:
         return 0
-    plain = not (torch.is_grad_enabled() and (first.requires_grad or second.requires_grad))
-    return _SMALL_PRODUCT // small_size if plain and second.is_cpu and second.dtype == torch.float64 else 0
+    if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
+        return 0
+    if not second.is_cpu or second.dtype != torch.float64:
+        return 0
+    return _SMALL_PRODUCT // small_size
+
+
+def _multiply(left: Tensor, right: Tensor) -> Tensor:
+    # On small stacks, matmul's broadcasting takes longer than the product.
+    return torch.bmm(left, right) if left.ndim == 3 else left @ right
 
 
 def project(matrix: Tensor, values: Tensor) -> Tensor:
     """``matrix.T @ values``: (a, b), (a, n) -> (b, n)."""
-    if not (piece := _piece(matrix, values, matrix.numel())):
-        return matrix.T @ values
-    result = values.new_empty(matrix.shape[1], values.shape[1])
-    left, right, out = matrix.detach().numpy().T, values.detach().numpy(), result.numpy()
+    piece = _numpy_piece(matrix, values, matrix.shape[-2] * matrix.shape[-1])
+    if not piece:
+        return _multiply(matrix.mT, values)
+    rows = values.shape[-1]
+    result = values.new_empty(*matrix.shape[:-2], matrix.shape[-1], rows)
+    left, right, out = matrix.detach().mT.numpy(), values.detach().numpy(), result.numpy()
     with np.errstate(all="ignore"):
-        for start in range(0, values.shape[1], piece):
-            np.matmul(left, right[:, start : start + piece], out=out[:, start : start + piece])
+        for start in range(0, rows, piece):
+            run = slice(start, start + piece)
+            np.matmul(left, right[..., run], out=out[..., run])
     return result
 
 
 def correlate(first: Tensor, second: Tensor) -> Tensor:
     """``first @ second.T``: (a, n), (b, n) -> (a, b)."""
-    if not (piece := _piece(first, second, len(first) * len(second))):
-        return first @ second.T
-    left, right = first.detach().numpy(), second.detach().numpy()
-    starts = range(0, first.shape[1], piece)
+    piece = _numpy_piece(first, second, first.shape[-2] * second.shape[-2])
+    if not piece:
+        return _multiply(first, second.mT)
+    left, right = first.detach().numpy(), second.detach().mT.numpy()
+    runs = [slice(start, start + piece) for start in range(0, first.shape[-1], piece)]
     with np.errstate(all="ignore"):
-        return torch.from_numpy(sum(left[:, at : at + piece] @ right[:, at : at + piece].T for at in starts))
+        return torch.from_numpy(sum(left[..., run] @ right[..., run, :] for run in runs))

@@ -1,18 +1,23 @@
-"""One family of functions a file, behind the interface of :class:`Basis`.
+"""Families of functions of one variable, one family a file, behind the interface of `Basis`.
 
-``fit_l2`` takes the orthonormal bases, and ``fit_likelihood`` those whose functions are densities.
-:class:`Categorical` is both.
+`fit_l2` takes the orthonormal bases, and `fit_likelihood` those whose functions are densities. `Categorical` is both.
+`GaussianBlock` is a leaf over several variables, and is listed among a model's bases like one of these.
 """
 
+from typing import TYPE_CHECKING
+
+from torchtt._support.moved import moved_names
 from torchtt.bases.base import Basis, LineBasis
 from torchtt.bases.categorical import Categorical
 from torchtt.bases.fourier import Fourier
-from torchtt.bases.gaussian import GaussianBlock
 from torchtt.bases.hermite import Hermite
 from torchtt.bases.law import Law
 from torchtt.bases.legendre import Legendre
 from torchtt.bases.spline import Spline
 from torchtt.bases.wavelet import Wavelet
+
+if TYPE_CHECKING:
+    from torchtt.leaves.gaussian import GaussianBlock
 
 __all__ = [
     "Basis",
@@ -26,3 +31,4 @@ __all__ = [
     "Spline",
     "Wavelet",
 ]
+__getattr__ = moved_names(__name__, GaussianBlock="torchtt.leaves.gaussian")

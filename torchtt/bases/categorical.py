@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import BasisLaw, LineBasis, Moments, settle, whole_number
+from torchtt._support.tracing import is_traced
+from torchtt.bases.base import TABLE, BasisLaw, LineBasis, Moments, set_fields, whole_number
 from torchtt.bases.features import DenseFeatures, Features, IndexedFeatures
 from torchtt.bases.law import Law, pick, shares
 
@@ -17,10 +18,14 @@ _ONE_HOT_LIMIT = 32
 
 @dataclass(frozen=True)
 class Categorical(LineBasis):
-    """A variable with the values 0..categories-1, under the counting measure.
+    """A variable with the values 0..categories-1, under the counting measure. Both fits take it.
 
-    >>> Categorical(3)([2, 7]).tolist()
-    [[0.0, 0.0, 1.0], [0.0, 0.0, 0.0]]
+    Args:
+        categories: The number of values.
+
+    Example:
+        >>> Categorical(3)([2, 7]).tolist()
+        [[0.0, 0.0, 1.0], [0.0, 0.0, 0.0]]
     """
 
     categories: int
@@ -29,7 +34,7 @@ class Categorical(LineBasis):
     discrete = True
 
     def __post_init__(self) -> None:
-        settle(self, categories=whole_number("the number of categories", self.categories, 1))
+        set_fields(self, categories=whole_number("the number of categories", self.categories, 1))
 
     @property
     def size(self) -> int:
@@ -49,22 +54,25 @@ class Categorical(LineBasis):
         return (x == self._levels(x)).to(x.dtype)
 
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
+        # This also serves a stack (G, 1, n) of variables.
         x = x.detach()
-        if self.size <= _ONE_HOT_LIMIT:
-            return DenseFeatures((x - self._levels(x)).nan_to_num_(0.0).eq_(0).to(dtype))
-        codes = torch.where(self.contains(x[0]), x[0], self.size + 1 - x[0].isnan().long())
-        return IndexedFeatures(codes.long(), self.size)
+        if self.size > _ONE_HOT_LIMIT:
+            x = x.squeeze(-2)
+            special = self.size + 1 - x.isnan().long()
+            return IndexedFeatures(torch.where(self.contains(x), x, special).long(), self.size)
+        # A NaN is at distance 0 from every category. Comparing in place is the fastest, but vmap lacks it.
+        distances = (x - self._levels(x)).nan_to_num_(0.0)
+        matches = distances == 0 if is_traced() else distances.eq_(0)
+        return DenseFeatures(matches.to(dtype))
 
     def partial_integrals(self, x: Tensor) -> Tensor:
         return (x >= self._levels(x)).to(x.dtype)
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
-        return torch.empty(0, dtype=torch.float64, device="cpu"), torch.arange(
-            self.size, dtype=torch.float64, device="cpu"
-        )
+        return torch.empty(0, **TABLE), torch.arange(self.size, **TABLE)
 
     def moments(self) -> Moments:
-        levels = self.quadrature_cells()[1]
+        levels = torch.arange(self.size, **TABLE)
         return Moments(levels[:1], torch.ones_like(levels), levels[None], levels.square()[None, None])
 
     def law(self, matrix: Tensor, weights: Tensor, x: Tensor, position: int) -> Law:
@@ -72,9 +80,12 @@ class Categorical(LineBasis):
 
 
 class CategoricalLaw(BasisLaw):
+    """For each row, the probabilities of the categories."""
+
     def _prob(self, x: Tensor) -> Tensor:
         known = self._basis.contains(x)
-        return self._probabilities.gather(0, torch.where(known, x, 0).long()[None])[0] * known
+        codes = torch.where(known, x, 0).long()
+        return self._probabilities.gather(0, codes[None])[0] * known
 
     def _invert(self, level: Tensor) -> Tensor:
         return pick(self._probabilities, level).to(level.dtype)

@@ -1,4 +1,7 @@
-"""The basis functions at n rows, held so that the two products every algorithm needs are cheap."""
+"""The functions of a leaf at n rows, held so that the two products every algorithm needs are cheap.
+
+The features of G leaves that are evaluated together have a further, first axis in every tensor.
+"""
 
 from __future__ import annotations
 
@@ -12,41 +15,82 @@ from torchtt._support.products import correlate, project
 
 @dataclass
 class DenseFeatures:
-    """``values * exp(log_scale)``, of shapes (N, n) and (n,)."""
+    """N functions at n rows, as ``values * exp(log_scale)``.
+
+    Attributes:
+        values: Of shape (N, n), in the model's dtype.
+        log_scale: Float64 numbers of shape (n,), or None for zeros.
+    """
 
     values: Tensor
     log_scale: Tensor | None = None
 
     def project(self, matrix: Tensor) -> Tensor:
-        """The leaf's message: (N, r) -> (r, n), without the scale."""
+        """The combinations of the functions that a matrix's columns give: (N, r) -> (r, n), without the scale."""
         return project(matrix, self.values)
 
     def sums(self, weights: Tensor) -> Tensor:
-        """Each function's weighted sums over the rows: (r, n) -> (N, r)."""
+        """Each function's weighted sums over the rows: (r, n) -> (N, r), without the scale."""
         return correlate(self.values, weights)
 
     def squared(self) -> DenseFeatures:
+        """The squares of the values."""
         return DenseFeatures(self.values.square())
+
+    def as_stack(self) -> DenseFeatures:
+        """One leaf's features as those of a group of one."""
+        return DenseFeatures(self.values[None], None if self.log_scale is None else self.log_scale[None])
+
+    def first(self) -> DenseFeatures:
+        """The features of a group's first leaf."""
+        return DenseFeatures(self.values[0], None if self.log_scale is None else self.log_scale[0])
+
+    def dense_values(self) -> Tensor:
+        """The values as a table (N, n), without the scale."""
+        return self.values
 
 
 @dataclass
 class IndexedFeatures:
-    """One-hot rows as codes. Code N means "not observed" and N + 1 "no such category"."""
+    """Indicator functions at n rows, as codes. The methods are those of `DenseFeatures`.
+
+    Attributes:
+        codes: Of shape (n,). Code N means "not observed", and N + 1 "no such category".
+        size: The number N of functions.
+        log_scale: The log of a factor on each row, in float64, or None for zeros.
+    """
 
     codes: Tensor
     size: int
-    log_scale: None = None
+    log_scale: Tensor | None = None
 
     def project(self, matrix: Tensor) -> Tensor:
-        total = matrix.sum(0, keepdim=True)
-        return torch.cat([matrix, total, torch.zeros_like(total)])[self.codes].T
+        total = matrix.sum(-2, keepdim=True)
+        table = torch.cat([matrix, total, torch.zeros_like(total)], -2)
+        picked = table.flatten(0, -2).index_select(0, self._places())
+        return picked.view(*self.codes.shape, matrix.shape[-1]).mT
 
     def sums(self, weights: Tensor) -> Tensor:
-        sums = weights.new_zeros(self.size + 2, len(weights)).index_add_(0, self.codes, weights.T)
-        return sums[: self.size] + sums[self.size]
+        table = weights.new_zeros(*self.codes.shape[:-1], self.size + 2, weights.shape[-2])
+        table.flatten(0, -2).index_add_(0, self._places(), weights.mT.flatten(0, -2))
+        return table[..., : self.size, :] + table[..., self.size, None, :]
 
     def squared(self) -> IndexedFeatures:
         return self
+
+    def as_stack(self) -> IndexedFeatures:
+        return IndexedFeatures(self.codes[None], self.size, None if self.log_scale is None else self.log_scale[None])
+
+    def dense_values(self) -> Tensor:
+        codes = self.codes.unsqueeze(-2)
+        return (codes == torch.arange(self.size, device=codes.device)[:, None]) | (codes == self.size)
+
+    def _places(self) -> Tensor:
+        """The codes as rows of one table, in which the leaves' tables follow each other."""
+        if self.codes.ndim == 1:
+            return self.codes
+        starts = torch.arange(len(self.codes), device=self.codes.device) * (self.size + 2)
+        return (self.codes + starts[:, None]).flatten()
 
 
 Features = DenseFeatures | IndexedFeatures

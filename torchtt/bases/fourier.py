@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import settle, whole_number
+from torchtt.bases.base import set_fields, whole_number
 from torchtt.bases.orthonormal import IntervalBasis
 
 
@@ -22,7 +22,7 @@ class Fourier(IntervalBasis):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(self, degree=whole_number("degree", self.degree, 0))
+        set_fields(self, degree=whole_number("degree", self.degree, 0))
 
     @property
     def size(self) -> int:

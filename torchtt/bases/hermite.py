@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import settle, whole_number
+from torchtt.bases.base import set_fields, whole_number
 from torchtt.bases.orthonormal import ByDegree, recurrence
 
 # The first function underflows beyond 38 scales, and with it the recurrence for higher degrees.
@@ -28,7 +28,7 @@ class Hermite(ByDegree):
     degree: int = 30
 
     def __post_init__(self) -> None:
-        settle(self, loc=float(self.loc), scale=float(self.scale), degree=whole_number("degree", self.degree, 0))
+        set_fields(self, loc=float(self.loc), scale=float(self.scale), degree=whole_number("degree", self.degree, 0))
         if not (math.isfinite(self.loc) and 0 < self.scale < math.inf and self.degree <= _MAX_DEGREE):
             raise ValueError(f"Hermite needs a finite loc, a positive scale and degree <= {_MAX_DEGREE}: {self}")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import settle, whole_number
+from torchtt.bases.base import set_fields, whole_number
 from torchtt.bases.orthonormal import ByDegree, IntervalBasis, recurrence
 
 
@@ -23,7 +23,7 @@ class Legendre(IntervalBasis, ByDegree):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(self, degree=whole_number("degree", self.degree, 0))
+        set_fields(self, degree=whole_number("degree", self.degree, 0))
 
     def values(self, x: Tensor) -> Tensor:
         unit, constant = self._standard(x)

@@ -11,7 +11,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import LineBasis, Moments, gauss_rule, interval, scaled, settle
+from torchtt._support.tracing import is_traced
+from torchtt.bases.base import TABLE, LineBasis, Moments, gauss_rule, interval, scaled, set_fields
 from torchtt.bases.clipped import CellTable, ClippedLaw
 from torchtt.bases.features import DenseFeatures, Features
 from torchtt.bases.law import Law
@@ -27,7 +28,7 @@ class OrthonormalBasis(LineBasis):
         """The edges of cells on which every function is a polynomial of degree 10, to rounding."""
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
-        return self.edges(), torch.empty(0, dtype=torch.float64, device="cpu")
+        return self.edges(), torch.empty(0, **TABLE)
 
     def _integrate(self, low: Tensor, high: Tensor) -> Tensor:
         points, weights = gauss_rule(low, high)
@@ -37,17 +38,32 @@ class OrthonormalBasis(LineBasis):
     def _table(self) -> CellTable:
         return _cell_table(self)
 
+    def integrals(self) -> Tensor:
+        """The functions' integrals over the whole line, of shape (N, 1)."""
+        return self._table.running[:, -1:].clone()
+
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
-        missing = x[0].isnan()
-        if len(missing) and missing.all():
-            integrals = scaled(self._table.running[:, -1:].to(x), x.new_zeros(len(missing)), dtype)
-            return DenseFeatures(integrals.values.repeat(1, len(missing)), integrals.log_scale)
-        values = self.values(x[0].nan_to_num(0.0))
-        if missing.any():
-            values = torch.where(missing, self._table.running[:, -1:].to(x), values)
-        # On an interval the functions are all of one size, which float64 holds in any units.
-        bounded = math.isfinite(self.support[0]) and dtype == torch.float64
-        return DenseFeatures(values) if bounded else scaled(values, 0.0, dtype)
+        return self.features_given(self.integrals(), x, dtype)
+
+    def features_given(self, integrals: Tensor, x: Tensor, dtype: torch.dtype) -> Features:
+        """`features`, for a caller who holds the result of `integrals`.
+
+        Args:
+            integrals: What stands for the functions where x is NaN.
+            x: Float64 rows of shape (1, n).
+            dtype: The dtype of the result's values.
+        """
+        missing, integrals = x[0].isnan(), integrals.to(x)
+        if not is_traced() and missing.all():
+            values = integrals.repeat(1, len(missing))
+        else:
+            values = self.values(x[0].nan_to_num(0.0))
+            if is_traced() or missing.any():
+                values = torch.where(missing, integrals, values)
+        # On an interval the functions are all of one size, which float64 holds in any units. Their integrals are not.
+        if dtype == torch.float64 and math.isfinite(self.support[0]) and not is_traced() and not missing.any():
+            return DenseFeatures(values)
+        return scaled(values, 0.0, dtype)
 
     def partial_integrals(self, x: Tensor) -> Tensor:
         cell, x = self._table.locate(x)
@@ -80,7 +96,7 @@ class IntervalBasis(OrthonormalBasis):
 
     def __post_init__(self) -> None:
         low, high = interval(self.low, self.high)
-        settle(self, low=low, high=high)
+        set_fields(self, low=low, high=high)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -118,14 +134,22 @@ def recurrence(first: Tensor, t: Tensor, couplings: Sequence[float]) -> Tensor:
 
     Each p[k] is carried with a factor that leaves one fused operation a degree.
     """
-    tracked = torch.is_grad_enabled() and t.requires_grad
+    # Writing into one table saves a copy, but no derivative can follow that.
+    tracked = is_traced() or (torch.is_grad_enabled() and t.requires_grad)
     table = None if tracked else t.new_empty(len(couplings) + 1, len(t))
-    rows = [torch.zeros_like(t), first if table is None else table[0].copy_(first)]
+    rows = [torch.zeros_like(t), first]
     factors = [1.0, 1.0]
-    for degree, coupling in enumerate(couplings):
-        factors.append(-factors[-2] * (couplings[degree - 1] if degree else 1.0) / coupling)
+    earlier_coupling = 1.0
+    for degree, coupling in enumerate(couplings, start=1):
+        factors.append(-factors[-2] * earlier_coupling / coupling)
         step = factors[-2] / (coupling * factors[-1])
-        out = None if table is None else table[degree + 1]
-        rows.append(torch.addcmul(rows[-2], t, rows[-1], value=step, out=out))
+        if table is None:
+            rows.append(torch.addcmul(rows[-2], t, rows[-1], value=step))
+        else:
+            rows.append(torch.addcmul(rows[-2], t, rows[-1], value=step, out=table[degree]))
+        earlier_coupling = coupling
     scale = t.new_tensor(factors[1:])[:, None]
-    return torch.stack(rows[1:]) * scale if table is None else table.mul_(scale)
+    if table is None:
+        return torch.stack(rows[1:]) * scale
+    table[0] = first
+    return table.mul_(scale)

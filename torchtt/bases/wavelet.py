@@ -8,7 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import gauss_rule, settle, whole_number
+from torchtt.bases.base import gauss_rule, set_fields, whole_number
 from torchtt.bases.legendre import polynomials
 from torchtt.bases.orthonormal import IntervalBasis
 
@@ -28,7 +28,7 @@ class Wavelet(IntervalBasis):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(self, degree=whole_number("degree", self.degree, 0), levels=whole_number("levels", self.levels, 0))
+        set_fields(self, degree=whole_number("degree", self.degree, 0), levels=whole_number("levels", self.levels, 0))
         if self.degree > _MAX_DEGREE or self.levels > _MAX_LEVELS:
             raise ValueError(f"Wavelet takes degree <= {_MAX_DEGREE} and levels <= {_MAX_LEVELS}, got {self}")
 

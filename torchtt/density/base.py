@@ -11,57 +11,75 @@ import torch
 from torch import Tensor, nn
 
 from torchtt._support.limits import require_memory
+from torchtt._support.tracing import is_traced
 from torchtt.bases import Basis, Law
 from torchtt.bases.base import whole_number
+from torchtt.bases.law import uniform
 from torchtt.density import overlap
-from torchtt.density.distribution import DensityDistribution
-from torchtt.density.evaluator import Evaluator, Scaled, in_chunks, logarithm, require_possible
+from torchtt.density.distribution import DensityDistribution, Support
+from torchtt.density.evaluator import Evaluator, in_chunks, logarithm, require_possible
 from torchtt.density.inputs import Seed, as_generator, as_numbers, as_points, as_variable
 from torchtt.density.transport import from_uniform, to_uniform
+from torchtt.network.contraction import Scaled
 from torchtt.tree import DimensionTree
 
+# From this many rows on, it pays to look for tables of messages.
 _MANY_ROWS = 2048
+# A signed model's probability below this many machine epsilons is what is left of an exact 0.
+_ROUNDING_NOISE = 100
+_NO_MASS = "this signed model's integral is not positive, so it is no density; use fit_likelihood"
 
 
 class Density(nn.Module, ABC):
-    """A function g of d variables that stands for a probability distribution.
+    """A function g of d variables that stands for a probability distribution. Calling it gives `log_prob`.
 
-    Points have shape ``(..., d)``, and NaN means "not observed". Results are tensors of the model's dtype.
-    A signed model's g may dip below 0 and its mass may differ from 1: ``prob`` and ``marginal`` keep g as it is,
-    and the other queries divide by the mass.
+    Points have shape ``(..., d)``, and NaN means "not observed". They may be tensors, arrays or lists. Results are
+    tensors of the model's dtype, and track gradients like those of any module.
+
+    A signed model's g may dip below 0 and its mass may differ from 1: `prob` and `marginal` keep g as it is, and the
+    other queries divide by the mass.
+
+    Attributes:
+        tree: The tree over the variables.
+        nonnegative: Whether g is a normalised density by construction.
+        history: The steps of the fit that made this model, each a `torchtt.learn.Record`.
+        diagnostics: After an L2 fit, the ``mass``, and the ``nonpositive_share`` of held-out rows at which g <= 0.
+
+    Example:
+        >>> from torchtt.models import markov_chain
+        >>> model = markov_chain([0.5, 0.5], [[[0.9, 0.1], [0.2, 0.8]]] * 2)
+        >>> round(model.prob([0, math.nan, 0]).item(), 3)
+        0.415
+        >>> round(model.condition({0: 0}).marginal([1]).prob([0]).item(), 3)
+        0.83
     """
 
     tree: DimensionTree
-    bases: tuple[Basis, ...]
-    """One a variable; the variables of a block share theirs."""
     nonnegative: bool
     history: tuple[Any, ...] = ()
-    """The steps of the fit that made this model; see :class:`torchtt.learn.Record`."""
     diagnostics: Mapping[str, float] = {}
-    """After an L2 fit: the ``mass``, and the ``nonpositive_share`` of held-out rows at which g <= 0."""
 
-    @abstractmethod
-    def evaluator(self) -> Evaluator: ...
-
-    @abstractmethod
-    def bulk_value(self, evaluator: Any, n: int) -> Callable[[Tensor], Scaled]:
-        """This model's ``evaluator.value``, prepared for about n rows."""
-
-    @abstractmethod
-    def terms(self) -> list[tuple[Tensor, Any]]:
-        """g as a weighted sum of :class:`TreeDensity` models."""
-
-    @abstractmethod
-    def restricted(self, kept: list[int], evidence: Tensor, log_mass: float) -> Density:
-        """g over the kept variables, at one possible row of evidence (d, 1), scaled to a given mass."""
+    # What a kind of density provides
 
     @property
     @abstractmethod
-    def ranks(self) -> dict[frozenset[int], int]: ...
+    def d(self) -> int:
+        """The number of variables."""
 
     @property
     @abstractmethod
-    def complexity(self) -> int: ...
+    def bases(self) -> tuple[Basis, ...]:
+        """One basis for each variable. The variables of a block share theirs."""
+
+    @property
+    @abstractmethod
+    def ranks(self) -> dict[frozenset[int], int]:
+        """The rank of each node of `tree`, by its set of variables."""
+
+    @property
+    @abstractmethod
+    def complexity(self) -> int:
+        """The number of stored values."""
 
     @property
     @abstractmethod
@@ -69,31 +87,69 @@ class Density(nn.Module, ABC):
         """The order of the variables in the Rosenblatt transform."""
 
     @abstractmethod
+    def _first_weight(self) -> Tensor:
+        """A tensor with the model's dtype and device."""
+
+    @abstractmethod
+    def evaluator(self) -> Evaluator:
+        """The computations behind the queries, at the present parameters."""
+
+    @abstractmethod
+    def terms(self) -> list[tuple[Tensor, Any]]:
+        """g as a sum of `TreeDensity` models, each with its weight."""
+
+    @abstractmethod
+    def detached(self) -> Density:
+        """An equal model that shares nothing with this one. Pruned or parametrised weights become plain ones."""
+
+    @abstractmethod
+    def restricted(self, kept: list[int], evidence: Tensor, log_mass: float) -> Density:
+        """g over some of the variables, at given values of the others. `marginal` and `condition` rest on this.
+
+        Args:
+            kept: The variables that stay, in increasing order.
+            evidence: One possible float64 row of shape (d, 1), with NaN at the variables to keep or integrate out.
+            log_mass: The log of the mass to which a signed result is scaled.
+        """
+
+    @abstractmethod
     def covariance(self) -> Tensor:
         """The covariance matrix, of shape (d, d). Categories count as their numbers."""
 
     @abstractmethod
     def with_tree(self, tree: Any, tol: float = 1e-12) -> Density:
-        """The same function on another tree, with a relative error of its coefficients of at most ``tol``."""
+        """The same function on another tree, as a signed model.
+
+        Args:
+            tree: A `DimensionTree` or nested tuples. The variables of a block must form a node of it.
+            tol: The relative error of the coefficients that is allowed.
+        """
 
     @abstractmethod
     def optimize_tree(self, tol: float = 1e-12, seed: int = 0) -> Density:
-        """The same function, within ``tol``, on the tree of least complexity that a search finds."""
+        """The same function, as a signed model, on the tree of least complexity that a search finds.
 
-    @property
-    def d(self) -> int:
-        return len(self.bases)
+        Args:
+            tol: The relative error of the coefficients that is allowed.
+            seed: Of the search.
+        """
 
     @property
     def dtype(self) -> torch.dtype:
-        return next(self.parameters()).dtype
+        """The dtype of the parameters, and of results."""
+        return self._first_weight().dtype
 
     @property
     def device(self) -> torch.device:
-        return next(self.parameters()).device
+        """The device of the parameters, to which inputs are moved."""
+        return self._first_weight().device
 
     def blank(self, n: int = 1) -> Tensor:
-        """n rows with nothing observed, laid out for an evaluator."""
+        """Rows with nothing observed, laid out for an evaluator: float64 NaNs of shape (d, n).
+
+        Args:
+            n: The number of rows.
+        """
         return torch.full((self.d, 1), math.nan, dtype=torch.float64, device=self.device).expand(-1, n)
 
     def _by_row(self, function: Callable[..., Tensor], chunk: int, *points: Tensor) -> Tensor:
@@ -101,73 +157,133 @@ class Density(nn.Module, ABC):
         result = in_chunks(function, chunk, *(part.reshape(-1, self.d).double().T for part in points))
         return result.movedim(-1, 0).reshape(points[0].shape[:-1] + result.shape[:-1])
 
+    # Values and integrals
+
     def log_mass(self) -> Tensor:
-        """The log of the integral of g, in float64."""
+        """The log of the integral of g, in float64.
+
+        Raises:
+            ValueError: If a signed model's integral is not positive.
+        """
         if self.nonnegative:
             return torch.zeros((), dtype=torch.float64, device=self.device)
         log_mass = logarithm(self.evaluator().value(self.blank()))[0]
-        if not log_mass.isfinite():
-            raise ValueError("this signed model's integral is not positive, so it is no density; use fit_likelihood")
+        if torch.compiler.is_compiling():
+            torch._assert_async(log_mass.isfinite(), _NO_MASS)
+        elif not is_traced() and not log_mass.isfinite():
+            raise ValueError(_NO_MASS)
         return log_mass
 
     def mass(self) -> Tensor:
-        """The integral of g; 1 for a non-negative model."""
+        """The integral of g, which is 1 for a non-negative model."""
         return self.prob(self.blank()[:, 0])
 
     def prob(self, x: Any) -> Tensor:
-        """g at x, integrated over the variables that are NaN: ``(..., d) -> (...)``."""
-        return self._values(x, lambda scaled: scaled[0] * scaled[1].exp()).to(self.dtype)
+        """g at some points, integrated over the variables that are NaN.
+
+        Args:
+            x: Points of shape ``(..., d)``.
+
+        Returns:
+            Values of shape ``(...)``.
+        """
+        return self._values(x, lambda scaled: scaled.value * scaled.log_scale.exp()).to(self.dtype)
 
     def log_prob(self, x: Any) -> Tensor:
-        """The log of g / mass at x, and -inf where g <= 0. It does not underflow in any dimension."""
-        return (self._values(x, logarithm) - self.log_mass()).to(self.dtype)
+        """The log-density at some points, integrated over the variables that are NaN.
+
+        It does not underflow in any dimension. For a signed model it is log(g / mass), and -inf where g <= 0.
+
+        Args:
+            x: Points of shape ``(..., d)``.
+
+        Returns:
+            Values of shape ``(...)``.
+        """
+        log_values = self._values(x, logarithm)
+        if not self.nonnegative:
+            log_values = log_values - self.log_mass()
+        return log_values.to(self.dtype)
 
     def _values(self, x: Any, finish: Callable[[Scaled], Tensor]) -> Tensor:
         evaluator, points = self.evaluator(), as_points(x, self.d, self.device)
-        n = points.numel() // self.d
-        value = (
-            self.bulk_value(evaluator, n) if n >= _MANY_ROWS and not torch.compiler.is_compiling() else evaluator.value
-        )
+        value: Callable[[Tensor], Scaled] = evaluator.value
+        if not is_traced() and points.numel() >= _MANY_ROWS * self.d:
+            value = evaluator.bulk_value(points.numel() // self.d)
         return self._by_row(lambda rows: finish(value(rows)), evaluator.chunk, points)
 
     def forward(self, x: Any) -> Tensor:
-        """The same as :meth:`log_prob`."""
+        """The same as `log_prob`.
+
+        Args:
+            x: Points of shape ``(..., d)``.
+        """
         return self.log_prob(x)
 
     def l2_risk(self, x: Any) -> Tensor:
-        """The paper's risk ‖g‖² - 2 mean g(x), which is ‖g - f‖² - ‖f‖² in expectation."""
+        """The paper's risk ‖g‖² - 2 mean g(x), which is ‖g - f‖² - ‖f‖² in expectation for rows drawn from f.
+
+        Args:
+            x: Complete rows of shape ``(n, d)``.
+
+        Raises:
+            ValueError: If there is no row, or one has a NaN.
+        """
         points = as_points(x, self.d, self.device)
         if points.isnan().any() or not points.numel():
             raise ValueError("l2_risk needs at least one row, and complete rows; drop those with NaN")
         return overlap.l2_inner(self, self).to(self.dtype) - 2 * self.prob(points).mean()
 
     def probability(self, low: Any, high: Any) -> Tensor:
-        """P(low < X <= high). The bounds broadcast; NaN or an infinity leaves that side open."""
-        bounds = [
-            as_points(bound, self.d, self.device, name).double() for bound, name in ((low, "low"), (high, "high"))
-        ]
+        """The probability of a box: P(low < X <= high).
+
+        Args:
+            low: Lower bounds of shape ``(..., d)``. NaN or an infinity leaves that side open.
+            high: Upper bounds, likewise. The two broadcast.
+
+        Returns:
+            Probabilities of shape ``(...)``.
+        """
+        low = as_points(low, self.d, self.device, "low").double()
+        high = as_points(high, self.d, self.device, "high").double()
         evaluator, log_mass = self.evaluator(), self.log_mass()
 
         def integral(lower: Tensor, upper: Tensor) -> Tensor:
-            value, log_scale = evaluator.box(
-                torch.where(lower.isnan(), -math.inf, lower), torch.where(upper.isnan(), math.inf, upper)
-            )
+            lower, upper = lower.masked_fill(lower.isnan(), -math.inf), upper.masked_fill(upper.isnan(), math.inf)
+            value, log_scale = evaluator.box(lower, upper)
             return value * (log_scale - log_mass).exp()
 
-        result = self._by_row(integral, evaluator.kept_chunk, *torch.broadcast_tensors(*bounds)).to(self.dtype)
+        result = self._by_row(integral, evaluator.kept_chunk, *torch.broadcast_tensors(low, high)).to(self.dtype)
         return result.clamp(0, 1) if self.nonnegative else result
 
     def cdf(self, x: Any) -> Tensor:
-        """P(X <= x)."""
+        """The distribution function: P(X <= x).
+
+        Args:
+            x: Points of shape ``(..., d)``. NaN leaves a variable unbounded.
+        """
         return self.probability(self.blank()[:, 0], as_points(x, self.d, self.device))
 
     def mean(self) -> Tensor:
         """The mean, of shape (d,). Categories count as their numbers."""
-        return self.evaluator().mean_and_variance(self.blank())[0][:, 0].to(self.dtype)
+        means, _ = self.evaluator().mean_and_variance(self.blank())
+        return means[:, 0].to(self.dtype)
+
+    # Densities of fewer variables
 
     @torch.no_grad()
     def marginal(self, variables: Iterable[int]) -> Density:
-        """The density of some variables. They are renumbered from 0 and keep their order in this model."""
+        """The density of some of the variables.
+
+        Args:
+            variables: Those to keep.
+
+        Returns:
+            A new density. Its variables are renumbered from 0, and keep the order that they have in this model.
+
+        Raises:
+            ValueError: If no variable is listed, or one is unknown or repeated.
+        """
         listed = [as_variable(variable, self.d) for variable in variables]
         if not listed or len(set(listed)) < len(listed):
             raise ValueError(f"marginal needs at least one variable, and each only once; got {listed}")
@@ -175,9 +291,16 @@ class Density(nn.Module, ABC):
 
     @torch.no_grad()
     def condition(self, given: Mapping[int, Any]) -> Density:
-        """The density of the other variables, renumbered from 0, given ``{variable: value}``.
+        """The density of the other variables, given the values of some: p(x_rest | x_given).
 
-        A variable whose value is NaN is integrated out.
+        Args:
+            given: The observed value of each given variable, by its index. NaN integrates it out.
+
+        Returns:
+            A new density over the remaining variables, in their order and renumbered from 0.
+
+        Raises:
+            ValueError: If the values have density 0, or no variable would remain.
         """
         evidence = self.blank().clone()
         values = {as_variable(variable, self.d): value for variable, value in given.items()}
@@ -189,29 +312,41 @@ class Density(nn.Module, ABC):
         kept = [variable for variable in range(self.d) if variable not in values]
         if not kept:
             raise ValueError("condition must leave at least one variable; use prob for a full row")
-        require_possible((logarithm(self.evaluator().value(evidence)).isfinite(), evidence[0, :1] * 0), evidence)
+        value, log_scale = self.evaluator().value(evidence)
+        require_possible((value.clamp_min(0), log_scale), evidence)
         if not self.nonnegative:
             self._refuse_rounding_noise(evidence)
         return self.restricted(kept, evidence, 0.0)
 
     def _refuse_rounding_noise(self, evidence: Tensor) -> None:
         """In signed cores an impossible combination of categories cancels to about 1e-17 rather than to 0."""
-        seen = [v for v in range(self.d) if self.bases[v].discrete and not evidence[v].isnan()]
+        seen = [variable for variable in range(self.d) if not evidence[variable].isnan()]
+        if not seen or not all(basis.discrete for basis in self.bases):
+            return
 
         def check(variable: int, law: Law) -> Tensor:
             value = evidence[seen[variable]]
-            require_possible((law.prob(value) > 100 * torch.finfo(self.dtype).eps, value), evidence)
+            is_possible = law.prob(value) > _ROUNDING_NOISE * torch.finfo(self.dtype).eps
+            require_possible((is_possible, torch.zeros_like(value)), evidence)
             return value
 
-        if seen and all(basis.discrete for basis in self.bases):
-            part = self.marginal(seen)
-            part.evaluator().fill(part.blank(), check)
+        part = self.marginal(seen)
+        part.evaluator().fill(part.blank(), check)
 
     def conditional(self, x: Any, variable: int) -> Law:
-        """For each row of x (n, d), the law of one variable given the row's other observed values.
+        """For each row, the law of one variable given the row's other observed values.
 
-        The result has ``prob``, ``cdf``, ``quantile``, ``mean`` and ``sample``, each with one float64 value a row.
-        It holds all rows' messages, so pass very many rows in slices.
+        The result holds messages for all rows, so pass very many rows in slices.
+
+        Args:
+            x: Rows of shape ``(n, d)``. Their own value of the variable is ignored.
+            variable: Its index.
+
+        Returns:
+            A `Law`, whose ``prob``, ``cdf``, ``quantile``, ``mean`` and ``sample`` give a float64 value for each row.
+
+        Raises:
+            ValueError: If there is no row, or a row's other values have density 0.
         """
         variable = as_variable(variable, self.d)
         rows = as_points(x, self.d, self.device).reshape(-1, self.d).double().T.clone()
@@ -223,7 +358,16 @@ class Density(nn.Module, ABC):
         return law
 
     def quantile(self, x: Any, variable: int, levels: Any) -> Tensor:
-        """Quantiles of one variable given each row's other observed values: ``(..., d) -> (..., *levels.shape)``."""
+        """Quantiles of one variable given each row's other observed values.
+
+        Args:
+            x: Rows of shape ``(..., d)``. Their own value of the variable is ignored.
+            variable: Its index.
+            levels: A probability, or an array of them.
+
+        Returns:
+            Quantiles of shape ``(..., *levels.shape)``.
+        """
         levels = as_numbers(levels, "levels").double()
 
         def quantiles(rows: Tensor) -> Tensor:
@@ -232,14 +376,32 @@ class Density(nn.Module, ABC):
 
         return self._by_row(quantiles, self.evaluator().kept_chunk, as_points(x, self.d, self.device)).to(self.dtype)
 
+    # Draws
+
     def sample(self, n: int, seed: Seed = None) -> Tensor:
-        """n exact, independent draws, of shape (n, d). A signed model's conditionals are clipped at 0."""
+        """Exact, independent draws. A signed model's conditionals are clipped at 0.
+
+        Args:
+            n: The number of draws.
+            seed: An int or a ``torch.Generator``. None seeds afresh; the global generator is never used.
+
+        Returns:
+            Rows of shape ``(n, d)``.
+        """
         require_memory(whole_number("n", n, 0) * self.d, f"a sample of {n} rows", "draw it in several calls")
         return self.impute(self.blank(n).T.to(self.dtype), seed)
 
     @torch.no_grad()
     def impute(self, x: Any, seed: Seed = None) -> Tensor:
-        """A copy of x whose NaNs are drawn from their joint law given the rest of their row."""
+        """A copy of some rows whose NaNs are drawn from their joint law given the rest of their row.
+
+        Args:
+            x: Rows of shape ``(..., d)``.
+            seed: As for `sample`.
+
+        Raises:
+            ValueError: If the observed values of a row with gaps have density 0.
+        """
         points = as_points(x, self.d, self.device)
         evaluator, generator = self.evaluator(), as_generator(seed, self.device)
 
@@ -253,33 +415,58 @@ class Density(nn.Module, ABC):
             return rows
 
         dtype = torch.promote_types(points.dtype, self.dtype)
+        # A draw from far in a tail may exceed a narrow dtype, and then becomes its largest number.
         drawn = self._by_row(complete, evaluator.kept_chunk, points).to(dtype).nan_to_num()
         return torch.where(points.isnan(), drawn, points)
 
     def rosenblatt(self, x: Any) -> Tensor:
-        """Map complete rows to the unit cube: each variable's conditional CDF given those before it in ``order``."""
+        """Map rows to the unit cube: each variable's conditional CDF given those before it in `order`.
+
+        Args:
+            x: Complete rows of shape ``(..., d)``.
+        """
         return self._transport(to_uniform, x, "x")
 
     def inverse_rosenblatt(self, u: Any) -> Tensor:
-        """Map points of the unit cube to the model's law, with gradients. Quasi-random points stay even."""
+        """Map points of the unit cube to the model's law, with gradients. Quasi-random points stay even.
+
+        Args:
+            u: Points of shape ``(..., d)``, with entries from 0 to 1.
+        """
         return self._transport(from_uniform, u, "u")
 
     def _transport(self, transform: Callable[..., Tensor], values: Any, name: str) -> Tensor:
         points, evaluator = as_points(values, self.d, self.device, name), self.evaluator()
         if not points.isfinite().all():
             raise ValueError(f"{name} must be finite and complete; take a marginal to leave variables out")
+        if not points.numel():
+            return points
 
         def apply(rows: Tensor) -> Tensor:
-            return transform(evaluator, self.blank(rows.shape[1]), rows.nan_to_num(0.5))
+            return transform(evaluator, self.blank(rows.shape[1]), rows)
 
-        return self._by_row(apply, evaluator.kept_chunk, points).to(self.dtype) if points.numel() else points
+        return self._by_row(apply, evaluator.kept_chunk, points).to(self.dtype)
 
     def rsample(self, n: int, seed: Seed = None) -> Tensor:
-        """n draws whose continuous variables have gradients with respect to the parameters."""
-        shape, generator = (whole_number("n", n, 0), self.d), as_generator(seed, self.device)
-        return self.inverse_rosenblatt(torch.rand(shape, dtype=torch.float64, device=self.device, generator=generator))
+        """Draws whose continuous variables have gradients with respect to the parameters.
+
+        Args:
+            n: The number of draws.
+            seed: As for `sample`.
+
+        Returns:
+            Rows of shape ``(n, d)``.
+        """
+        blank = self.blank(whole_number("n", n, 0)).T
+        return self.inverse_rosenblatt(uniform(blank, as_generator(seed, self.device)))
 
     def distribution(self, validate_args: bool | None = None) -> DensityDistribution:
-        """A ``torch.distributions`` view with event shape (d,) that shares this model's parameters."""
+        """A ``torch.distributions`` view, with event shape (d,), that shares this model's parameters.
+
+        Args:
+            validate_args: Whether ``log_prob`` refuses NaN and values outside the support; by default torch's choice.
+        """
+        by_component = [part.bases for _, part in self.terms()]
+        supports = [Support.of(*bases) for bases in zip(*by_component, strict=True)]
         context = torch.empty(0, dtype=self.dtype, device=self.device)
-        return DensityDistribution(self.evaluator, self.bases, context, validate_args)
+        return DensityDistribution(self.evaluator, supports, context, validate_args)

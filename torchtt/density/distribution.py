@@ -4,15 +4,39 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchtt.bases import Basis, Spline
+from torchtt.bases import Basis
 from torchtt.density.evaluator import Evaluator, in_chunks, logarithm
 from torchtt.density.transport import from_uniform
+
+
+class Support(NamedTuple):
+    """The values that one variable can take."""
+
+    low: float
+    high: float
+    discrete: bool
+    has_point_masses: bool
+
+    @classmethod
+    def of(cls, *bases: Basis) -> Support:
+        """The least support that holds those of a variable's bases in all components."""
+        low = min(basis.support[0] for basis in bases)
+        high = max(basis.support[1] for basis in bases)
+        return cls(low, high, bases[0].discrete, any(basis.has_point_masses for basis in bases))
+
+    def constraint(self) -> constraints.Constraint:
+        """The support as torch states it."""
+        if self.discrete:
+            return constraints.integer_interval(self.low, self.high)
+        if math.isinf(self.low) and math.isinf(self.high):
+            return constraints.real
+        return constraints.interval(self.low, self.high)
 
 
 class DensityDistribution(Distribution):
@@ -27,26 +51,26 @@ class DensityDistribution(Distribution):
     def __init__(
         self,
         evaluator: Callable[[], Evaluator],
-        bases: Sequence[Basis],
+        supports: Sequence[Support],
         context: Tensor,
         validate_args: bool | None = None,
     ) -> None:
-        self._evaluator, self._bases, self.context = evaluator, bases, context
-        self.has_rsample = not any(basis.discrete or (isinstance(basis, Spline) and basis.atoms) for basis in bases)
+        self._evaluator, self._supports, self.context = evaluator, supports, context
+        self.has_rsample = not any(support.has_point_masses for support in supports)
         if not context.numel():
             self.arg_constraints = {}
-        super().__init__(context.shape[:-1], torch.Size([len(bases)]), validate_args)
+        super().__init__(context.shape[:-1], torch.Size([len(supports)]), validate_args)
 
     @property
     def support(self) -> constraints.Constraint:
-        each = [_support(basis) for basis in self._bases]
+        each = [support.constraint() for support in self._supports]
         if all(constraint is constraints.real for constraint in each):
             return constraints.real_vector
         return constraints.independent(constraints.cat(each, dim=-1), 1)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> DensityDistribution:
         context = self.context.expand(*batch_shape, self.context.shape[-1])
-        return DensityDistribution(self._evaluator, self._bases, context, self._validate_args)
+        return DensityDistribution(self._evaluator, self._supports, context, self._validate_args)
 
     def _rows(self, shape: Sequence[int], x: Tensor | None = None) -> Tensor:
         """The variables, blank by default, above the context, for an evaluator."""
@@ -55,7 +79,7 @@ class DensityDistribution(Distribution):
         return torch.cat(parts, -1).reshape(math.prod(shape), x.shape[-1] + self.context.shape[-1]).T
 
     def _shaped(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
-        return rows[: len(self._bases)].T.reshape(*shape, len(self._bases)).to(self.context.dtype)
+        return rows[: len(self._supports)].T.reshape(*shape, len(self._supports)).to(self.context.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -80,7 +104,7 @@ class DensityDistribution(Distribution):
             raise NotImplementedError("rsample needs continuous variables only; use sample")
         shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
         blank = self._rows(shape)
-        levels = torch.rand_like(blank[: len(self._bases)])
+        levels = torch.rand_like(blank[: len(self._supports)])
         drawn = in_chunks(lambda *parts: from_uniform(evaluator, *parts), evaluator.kept_chunk, blank, levels)
         return self._shaped(drawn, shape)
 
@@ -94,9 +118,3 @@ class DensityDistribution(Distribution):
     @property
     def variance(self) -> Tensor:
         return self._moment(1)
-
-
-def _support(basis: Basis) -> constraints.Constraint:
-    if basis.discrete:
-        return constraints.integer_interval(*basis.support)
-    return constraints.real if math.isinf(basis.support[0]) else constraints.interval(*basis.support)

@@ -1,51 +1,48 @@
-"""Which variables each leaf of a network reads."""
+"""The two trees of a model: the one over its variables, and the network's, in which each leaf is one variable."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
 
-from torchtt.bases import Basis, GaussianBlock
+from torchtt.leaves import Leaf
+from torchtt.leaves.basis import leaf_columns
 from torchtt.tree import DimensionTree
 
-
-def leaf_columns(bases: Sequence[Basis]) -> list[list[int]]:
-    """The variables of each leaf, by first variable: one each, except that a block's variables share a leaf."""
-    groups: dict[Any, list[int]] = {}
-    for variable, basis in enumerate(bases):
-        if not isinstance(basis, Basis):
-            raise TypeError(f"bases[{variable}] is {basis!r}; use the classes in torchtt.bases")
-        groups.setdefault(basis if isinstance(basis, GaussianBlock) else variable, []).append(variable)
-    for basis, variables in groups.items():
-        if isinstance(basis, GaussianBlock) and len(basis.warps) != len(variables):
-            raise ValueError(
-                f"a block of {len(basis.warps)} variables is the basis of {variables}; list it once for each"
-            )
-    return list(groups.values())
+__all__ = ["induced", "leaf_columns", "leaf_tree", "tree_over_variables", "variable_tree"]
 
 
 def induced(tree: DimensionTree, labels: Sequence[int | None]) -> DimensionTree:
     """The tree with variable v renamed ``labels[v]``, and left out where that is None."""
     built: list[Any] = list(labels)
     for node in tree.inner:
-        built.append(tuple(built[child] for child in tree.children[node] if built[child] is not None) or None)
+        kept = tuple(built[child] for child in tree.children[node] if built[child] is not None)
+        built.append(kept or None)
     return DimensionTree(built[-1])
 
 
 def leaf_tree(tree: DimensionTree, columns: Sequence[list[int]]) -> DimensionTree:
-    """The tree of the network, in which each block is one leaf."""
+    """The network's tree, from the tree over the variables and each leaf's variables."""
     if len(columns) == tree.d:
         return tree
+    nodes = set(tree.nodes)
     for variables in columns:
-        if frozenset(variables) not in tree.nodes:
+        if frozenset(variables) not in nodes:
             raise ValueError(
-                f"the variables {variables} share a Gaussian block, so they must form a node of the tree; "
-                "choose such a tree, or fit with blocks=False"
+                f"the variables {variables} share a Gaussian block or another leaf, so they must form a node of the "
+                "tree; choose such a tree, or fit with blocks=False"
             )
     leaves = {variables[0]: leaf for leaf, variables in enumerate(columns)}
     return induced(tree, [leaves.get(variable) for variable in range(tree.d)])
 
 
 def variable_tree(tree: DimensionTree, columns: Sequence[list[int]]) -> DimensionTree:
-    """The inverse of :func:`leaf_tree`."""
+    """The inverse of `leaf_tree`, in which a leaf's variables are the children of one node."""
     return DimensionTree(tree.nested(columns))
+
+
+def tree_over_variables(tree: DimensionTree, leaves: Sequence[Leaf]) -> DimensionTree:
+    """The inverse of `leaf_tree`, in which each leaf shows its own inner tree."""
+    if all(len(leaf.columns) == 1 for leaf in leaves):
+        return tree
+    return DimensionTree(tree.nested([DimensionTree(leaf.nested()).nested(leaf.columns) for leaf in leaves]))

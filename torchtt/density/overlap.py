@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchtt._support.limits import TooLargeError
 from torchtt.bases import LineBasis
 from torchtt.network import algebra
 from torchtt.network.restructure import TooCostly, with_tree
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from torchtt.density.base import Density
     from torchtt.density.tree_density import TreeDensity
 
+# The entries of a tensor on the way from one tree to the other, unless the networks are large themselves.
 _LARGEST_DETOUR = 2**22
 _DRAWS = 20_000
 
@@ -29,8 +31,10 @@ def l2_inner(first: Density, second: Density) -> Tensor:
     if [basis.discrete for basis in first.bases] != [basis.discrete for basis in second.bases]:
         raise ValueError("the two models must have the same number and kinds of variables")
     try:
-        return torch.stack([a * b * _exact(p, q) for a, p in first.terms() for b, q in second.terms()]).sum()
-    except TooCostly:
+        mine = [(weight, part.expanded()) for weight, part in first.terms()]
+        theirs = [(weight, part.expanded()) for weight, part in second.terms()]
+        return torch.stack([a * b * _exact(p, q) for a, p in mine for b, q in theirs]).sum()
+    except (TooCostly, TooLargeError):
         values = second.prob(first.sample(_DRAWS, seed=0)).double() * first.mass()
         error = float(values.detach().std()) / _DRAWS**0.5
         warnings.warn(f"this L2 product has no cheap closed form; estimated to within ±{error:.2g}", stacklevel=3)

@@ -3,51 +3,90 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtt._support.draws import normals
-from torchtt._support.limits import require_memory
-from torchtt.bases import Basis, GaussianBlock
+from torchtt._support.hooks import any_hooks, refresh_weights
+from torchtt._support.tracing import full_precision, is_traced
+from torchtt.bases import Basis
+from torchtt.density import state_dicts
 from torchtt.density.base import Density
-from torchtt.density.evaluator import TreeEvaluator, logarithm
-from torchtt.density.layout import induced, leaf_columns, leaf_tree, variable_tree
-from torchtt.density.lookup import Lookup
-from torchtt.density.restrict import remove_leaves
+from torchtt.density.covariance import covariance
+from torchtt.density.evaluator import logarithm
+from torchtt.density.expand import expand_leaves
+from torchtt.density.layout import induced, leaf_tree, tree_over_variables
+from torchtt.density.restrict import restrict
+from torchtt.density.start import nonnegative_shapes, random_cores
+from torchtt.density.tree_evaluator import TreeEvaluator
+from torchtt.density.wiring import Wiring
+from torchtt.leaves import Leaf
+from torchtt.leaves.basis import make_leaves
 from torchtt.network import TreeTensor
+from torchtt.network.contraction import Scaled
 from torchtt.tree import DimensionTree, Ranks, as_tree
+
+__all__ = ["TreeDensity", "nonnegative_shapes", "random_cores"]
 
 
 class TreeDensity(Density):
-    """g(x) = Σ_i G[i_1, ..., i_d] φ_i1(x_1) ··· φ_id(x_d), with the coefficients G in ``network``.
+    """g(x) = Σ_i G[i_1, ..., i_d] φ_i1(x_1) ··· φ_id(x_d): leaves that hold the φ, under a network that holds G.
 
-    The model is *non-negative* if its network is, and *signed* otherwise. ``tree`` is needed only where Gaussian
-    blocks make it differ from the network's. Grelier, Nouy and Lebrun, "Learning high-dimensional probability
-    distributions using tree tensor networks".
+    The model is *non-negative* if its network is, and *signed* otherwise. `Density` has the queries. The format is
+    that of Grelier, Nouy and Lebrun, "Learning high-dimensional probability distributions using tree tensor networks".
 
-    >>> from torchtt.bases import Categorical, Spline
-    >>> model = TreeDensity.random([Categorical(3), Spline(0, 1)], ranks=4)
-    >>> round(model.marginal([0]).prob([[0], [1], [2]]).sum().item(), 5)
-    1.0
+    Equal nodes are contracted together, without a call to each module. Once a node or a leaf has a hook, `log_prob`
+    calls them one by one instead.
+
+    Args:
+        network: The coefficients, with one axis for each leaf.
+        bases: One basis for each variable. A leaf of several variables, such as a `GaussianBlock`, is listed once
+            for each of them.
+        tree: The tree over the variables. It is needed only to choose how it looks inside such a leaf.
+
+    Attributes:
+        network: The node modules. ``network.nodes[i]`` is above ``leaves[i]``.
+        leaves: The leaf modules, in the order of their first variables.
+
+    Example:
+        >>> from torchtt.bases import Categorical, Spline
+        >>> model = TreeDensity.random([Categorical(3), Spline(0, 1)], ranks=4)
+        >>> round(model.marginal([0]).prob([[0], [1], [2]]).sum().item(), 5)
+        1.0
     """
+
+    structure: Tensor
 
     def __init__(self, network: TreeTensor, bases: Sequence[Basis], tree: DimensionTree | None = None) -> None:
         super().__init__()
-        self.bases, self.columns = tuple(bases), leaf_columns(bases)
-        self.leaf_bases = [self.bases[variables[0]] for variables in self.columns]
-        sizes = [basis.size for basis in self.leaf_bases]
-        if sizes != network.sizes:
-            raise ValueError(f"the bases have sizes {sizes} but the network's leaves {network.sizes}; they must agree")
-        if network.nonnegative and not all(basis.nonnegative for basis in self.bases):
-            raise ValueError("a non-negative model needs bases that are densities; use Categorical or Spline")
-        self.tree = variable_tree(network.tree, self.columns) if tree is None else as_tree(tree, self.d)
+        leaves = make_leaves(bases)
+        _check_leaves(network, leaves)
+        self._d = len(bases)
+        self.tree = tree_over_variables(network.tree, leaves) if tree is None else as_tree(tree, self._d)
+        self.network, self.nonnegative = network, network.nonnegative
+        self.leaves = nn.ModuleList(leaves).to(self.device)
         if leaf_tree(self.tree, self.columns).children != network.tree.children:
             raise ValueError("tree differs from the network's tree; leave it out, or use with_tree")
-        self.network, self.nonnegative = network, network.nonnegative
-        self.blocks = nn.ModuleList(basis for basis in self.leaf_bases if isinstance(basis, GaussianBlock))
+        network.name_variables(self.columns)
+        self._wiring = Wiring(network.tree, network.shapes, leaves)
+        self.register_buffer("structure", state_dicts.structure_of(network, self.columns).to(self.device))
+
+    @classmethod
+    def from_leaves(cls, network: TreeTensor, leaves: Sequence[Leaf], tree: DimensionTree | None = None) -> TreeDensity:
+        """A model from leaves that already know their columns. They are not copied.
+
+        Args:
+            network: The coefficients, with one axis for each leaf.
+            leaves: The leaves in the order of their first variables, which together read each variable once.
+            tree: As for the constructor.
+        """
+        by_variable = {column: leaf for leaf in leaves for column in leaf.columns}
+        firsts = [leaf.columns[0] for leaf in leaves]
+        if sorted(by_variable) != list(range(sum(len(leaf.columns) for leaf in leaves))) or firsts != sorted(firsts):
+            raise ValueError("the leaves must read each variable once, and be listed by their first; see Leaf.placed")
+        return cls(network, [by_variable[variable] for variable in range(len(by_variable))], tree)
 
     @classmethod
     def random(
@@ -60,133 +99,241 @@ class TreeDensity(Density):
         seed: int = 0,
         dtype: torch.dtype | None = None,
     ) -> TreeDensity:
-        """A fresh non-negative model, ready for any optimiser. The defaults are a balanced tree and torch's dtype."""
-        columns = leaf_columns(bases)
-        tree = DimensionTree.balanced(len(bases)) if tree is None else as_tree(tree, len(bases))
-        network_tree, sizes = leaf_tree(tree, columns), [bases[variables[0]].size for variables in columns]
-        shapes = nonnegative_shapes(network_tree, sizes, ranks, factorised)
+        """A fresh non-negative model, ready for any optimiser.
+
+        Args:
+            bases: One basis of densities for each variable, such as `Categorical` or `Spline`.
+            tree: A `DimensionTree` or nested tuples; by default a balanced tree.
+            ranks: The number of hidden states of each node, as one int or as a mapping from nodes.
+            factorised: Whether inner nodes hold r² numbers rather than r³.
+            seed: Of the random cores. The global random state is not touched.
+            dtype: By default torch's.
+        """
+        leaves = make_leaves(bases)
+        columns = [leaf.columns for leaf in leaves]
+        if tree is None:
+            tree = _balanced_tree(leaves, len(bases))
+        tree = as_tree(tree, len(bases))
+        network_tree = leaf_tree(tree, columns)
+        shapes = nonnegative_shapes(
+            network_tree, [leaf.size for leaf in leaves], _by_leaves(ranks, columns), factorised
+        )
         cores = random_cores(network_tree, shapes, torch.Generator().manual_seed(seed))
-        return cls(TreeTensor(network_tree, cores, nonnegative=True), bases, tree).to(
-            torch.get_default_device(), dtype or torch.get_default_dtype()
-        )
+        model = cls.from_leaves(TreeTensor(network_tree, cores, nonnegative=True), leaves, tree)
+        return model.to(torch.get_default_device(), dtype or torch.get_default_dtype())
 
-    def evaluator(self) -> TreeEvaluator:
-        return TreeEvaluator(
-            self.network.tree, self.network.cores(), self.leaf_bases, self.columns, not self.nonnegative
-        )
+    # Its parts
 
-    def bulk_value(self, evaluator: TreeEvaluator, n: int) -> Lookup:
-        return Lookup(evaluator, n)
+    @property
+    def d(self) -> int:
+        return self._d
 
-    def terms(self) -> list[tuple[Tensor, TreeDensity]]:
-        return [(torch.ones((), dtype=torch.float64, device=self.device), self)]
+    @property
+    def leaf_list(self) -> list[Leaf]:
+        """`leaves` as a list."""
+        return list(self.leaves._modules.values())  # type: ignore[arg-type]
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        by_variable: dict[int, Basis] = {}
+        for leaf in self.leaf_list:
+            by_variable.update(zip(leaf.columns, leaf.variable_bases(), strict=True))
+        return tuple(by_variable[variable] for variable in range(self.d))
+
+    @property
+    def columns(self) -> list[list[int]]:
+        """The variables of each leaf."""
+        return [leaf.columns for leaf in self.leaf_list]
+
+    @property
+    def leaf_bases(self) -> list[Basis]:
+        """The functions of each leaf."""
+        return [leaf.as_basis() for leaf in self.leaf_list]
+
+    @property
+    def blocks(self) -> list[Leaf]:
+        """The leaves that have parameters of their own, such as Gaussian blocks."""
+        return [leaf for leaf in self.leaf_list if next(leaf.parameters(), None) is not None]
 
     @property
     def ranks(self) -> dict[frozenset[int], int]:
-        """Each node's rank. Inside a Gaussian block it is the block's size."""
-        known = {
-            frozenset(variable for leaf in leaves for variable in self.columns[leaf]): rank
-            for leaves, rank in self.network.ranks.items()
-        }
-        return {node: known.get(node) or self.bases[min(node)].size for node in self.tree.nodes}
+        """Each node's rank. Inside a leaf of several variables it is what that leaf reports."""
+        leaves = self.leaf_list
+        known = {}
+        for numbers, rank in self.network.ranks.items():
+            known[frozenset(variable for number in numbers for variable in leaves[number].columns)] = rank
+        owners = {variable: leaf for leaf in leaves for variable in leaf.columns}
+        return {node: known.get(node) or owners[min(node)].inner_rank(node) for node in self.tree.nodes}
 
     @property
     def complexity(self) -> int:
         """The number of stored values; the paper's C(T, r) for a network of dense nodes."""
-        return self.network.complexity + sum(
-            len(means) * (means.shape[1] * (means.shape[1] + 3) // 2)
-            for means in self.blocks.parameters()
-            if means.ndim == 2
-        )
+        return self.network.complexity + sum(leaf.complexity for leaf in self.leaf_list)
 
     @property
     def order(self) -> tuple[int, ...]:
-        return tuple(variable for leaf in self.network.tree.order for variable in self.columns[leaf])
+        columns = self.columns
+        return tuple(variable for leaf in self.network.tree.order for variable in columns[leaf])
+
+    def terms(self) -> list[tuple[Tensor, TreeDensity]]:
+        return [(torch.ones((), dtype=torch.float64, device=self.device), self)]
+
+    def _first_weight(self) -> Tensor:
+        return self.network.nodes[0].current_weight()  # type: ignore[operator]
+
+    def extra_repr(self) -> str:
+        kind = "non-negative" if self.nonnegative else "signed"
+        return f"{kind}, d={self.d}, largest rank={max(self.ranks.values())}, complexity={self.complexity}"
+
+    # Evaluation
+
+    def evaluator(self) -> TreeEvaluator:
+        wiring, weights = self._current_wiring(), self.network.weights()
+        if self.network.must_be_called() or any_hooks(wiring.leaves):
+            for leaf in wiring.leaves:
+                refresh_weights(leaf)
+            return _PlainEvaluator(wiring, weights, self.nonnegative, self._call_modules)
+        needs_gradients = torch.is_grad_enabled() and any(weight.requires_grad for weight in weights)
+        if self.nonnegative or needs_gradients or is_traced():
+            return TreeEvaluator(wiring, weights, self.nonnegative)
+        return _without_unused_functions(wiring, weights)
+
+    def _current_wiring(self) -> Wiring:
+        """The wiring, made anew if a leaf was replaced, as by a parallel replica of the model."""
+        leaves = self.leaf_list
+        if any(mine is not wired for mine, wired in zip(leaves, self._wiring.leaves, strict=True)):
+            return Wiring(self.network.tree, self.network.shapes, leaves)
+        return self._wiring
+
+    def _call_modules(self, x: Tensor) -> Scaled:
+        """The plain path: every leaf and every node is called once."""
+        with full_precision(x.device):
+            dtype = self.dtype
+            values, log_scale = self.network([leaf(x, dtype) for leaf in self.leaves])
+        return Scaled(values[0].double(), log_scale)
 
     def covariance(self) -> Tensor:
-        return self.evaluator().covariance().to(self.dtype)
+        return covariance(self.evaluator()).to(self.dtype)
 
-    def _copied_bases(self) -> list[Basis]:
-        """Blocks hold parameters, which a new model must not share with this one."""
-        copies = {block: GaussianBlock(**block.arguments()) for block in self.bases if isinstance(block, GaussianBlock)}
-        return [copies[basis] if isinstance(basis, GaussianBlock) else basis for basis in self.bases]
+    # New models from this one
+
+    def expanded(self) -> TreeDensity:
+        """An equal model in which each leaf that is itself a network is replaced by it; this model if none is."""
+        found = expand_leaves(self.network.tree, self.network.cores(), self.leaf_list)
+        if found is None:
+            return self
+        tree, cores, leaves = found
+        return TreeDensity.from_leaves(TreeTensor(tree, cores, self.nonnegative), leaves)
+
+    def _under(self, network: TreeTensor, tree: DimensionTree | None) -> TreeDensity:
+        """Copies of the leaves under another network. A new model must not share their parameters with this one."""
+        leaves = [leaf.detached().placed(leaf.columns) for leaf in self.leaf_list]
+        return TreeDensity.from_leaves(network, leaves, tree)
+
+    def detached(self) -> TreeDensity:
+        return self._under(self.network.copy(), self.tree)
 
     def with_tree(self, tree: Any, tol: float = 1e-12) -> TreeDensity:
-        tree = as_tree(tree, self.d)
-        return TreeDensity(self.network.with_tree(leaf_tree(tree, self.columns), tol), self._copied_bases(), tree)
+        model, tree = self.expanded(), as_tree(tree, self.d)
+        return model._under(model.network.with_tree(leaf_tree(tree, model.columns), tol), tree)
 
     def optimize_tree(self, tol: float = 1e-12, seed: int = 0) -> TreeDensity:
-        return TreeDensity(self.network.optimize_tree(tol, seed), self._copied_bases())
+        model = self.expanded()
+        return model._under(model.network.optimize_tree(tol, seed), None)
 
     def truncate(self, tol: float = 1e-12, ranks: Ranks | None = None) -> TreeDensity:
-        """A signed model of lower ranks; see :meth:`TreeTensor.truncate`."""
-        return TreeDensity(self.network.truncate(tol, ranks), self._copied_bases(), self.tree)
+        """A signed model of lower ranks.
+
+        Args:
+            tol: The relative error of the coefficients that is allowed.
+            ranks: Upper limits, as one int or as a mapping like `ranks`. Those inside a block are ignored.
+        """
+        model = self.expanded()
+        return model._under(model.network.truncate(tol, _by_leaves(ranks, model.columns)), model.tree)
 
     def restricted(self, kept: list[int], evidence: Tensor, log_mass: float) -> TreeDensity:
-        cores = [core.double() for core in self.network.cores()]
+        leaves, cores = restrict(
+            self.network.tree, self.network.cores(), self.leaf_list, kept, evidence, self.nonnegative
+        )
         numbers = {variable: number for number, variable in enumerate(kept)}
-        messages: dict[int, Tensor] = {}
-        bases: dict[int, tuple[int, Basis]] = {}
-        for leaf, (basis, variables) in enumerate(zip(self.leaf_bases, self.columns, strict=True)):
-            staying = [position for position, variable in enumerate(variables) if variable in numbers]
-            if not staying:
-                messages[leaf] = basis.features(evidence[variables], torch.float64).project(cores[leaf])[:, 0]
-            elif isinstance(basis, GaussianBlock):
-                cores[leaf] = cores[leaf] * basis.features(evidence[variables], torch.float64).values
-                basis = basis.given(evidence[variables], staying)
-            bases |= {variables[position]: (leaf, basis) for position in staying}
-        remaining = remove_leaves(self.network.tree, cores, messages, self.nonnegative)
-        leaves = list(dict.fromkeys(bases[variable][0] for variable in kept))
-        cores = [remaining.pop(leaf) for leaf in leaves] + [remaining[node] for node in sorted(remaining)]
         tree = induced(self.tree, [numbers.get(variable) for variable in range(self.d)])
-        new_bases = [bases[variable][1] for variable in kept]
-        network = TreeTensor(leaf_tree(tree, leaf_columns(new_bases)), cores, self.nonnegative)
-        model = TreeDensity(network, new_bases, tree)
-        return (model if self.nonnegative else model.scale_to(log_mass)).to(self.dtype)
+        network = TreeTensor(leaf_tree(tree, [leaf.columns for leaf in leaves]), cores, self.nonnegative)
+        model = TreeDensity.from_leaves(network, leaves, tree)
+        if not self.nonnegative:
+            model.scale_to(log_mass)
+        return model.to(self.dtype)
 
     @torch.no_grad()
     def scale_to(self, log_mass: float) -> TreeDensity:
-        """Scale a signed model in place to the mass ``exp(log_mass)``, spreading the factor over all nodes."""
+        """Scale a signed model in place, spreading the factor over all nodes, and return it.
+
+        Args:
+            log_mass: The log of the integral that the model is to have.
+        """
         value, log_scale = self.evaluator().value(self.blank())
-        weights = list(self.network.parameters())
+        weights = self.network.weights()
         factor = math.exp((log_mass - float(logarithm((value.abs(), log_scale)))) / len(weights))
         weights[-1].mul_(value.sign().to(self.dtype))
         for weight in weights:
             weight.mul_(factor)
         return self
 
-    def __repr__(self) -> str:
-        kind = "non-negative" if self.nonnegative else "signed"
-        largest = max(self.ranks.values())
-        return f"TreeDensity({kind}, d={self.d}, largest rank={largest}, complexity={self.complexity})"
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        state_dicts.prepare(state_dict, prefix, self.structure, self.leaf_list)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def nonnegative_shapes(
-    tree: DimensionTree, sizes: Sequence[int], ranks: Ranks, factorised: bool
-) -> list[tuple[int, ...]]:
-    """The cores' shapes. Ranks are not lowered, since spare states help a non-negative network.
+class _PlainEvaluator(TreeEvaluator):
+    """An evaluator whose values come from calling the modules, so that their hooks fire."""
 
-    A node whose children differ in rank is dense.
-    """
-    shapes = tree.shapes(tree.rank_list(ranks), sizes)
-    shapes = [shape[-2:] if factorised and len(set(shape[:-1])) == 1 else shape for shape in shapes]
-    require_memory(sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the tree's arity")
-    return shapes
+    def __init__(
+        self, wiring: Wiring, weights: Sequence[Tensor], nonnegative: bool, call_modules: Callable[[Tensor], Scaled]
+    ) -> None:
+        super().__init__(wiring, weights, nonnegative)
+        self._call_modules = call_modules
+
+    def value(self, x: Tensor) -> Scaled:
+        return self._call_modules(x)
+
+    def bulk_value(self, n: int) -> Callable[[Tensor], Scaled]:
+        return self.value
 
 
-def random_cores(
-    tree: DimensionTree, shapes: Sequence[tuple[int, ...]], generator: torch.Generator, stickiness: float = 0.9
-) -> list[Tensor]:
-    """Random normalised cores in which each state passes the share ``stickiness`` to the same state below it.
+def _without_unused_functions(wiring: Wiring, weights: list[Tensor]) -> TreeEvaluator:
+    """A signed model's evaluator. An L2 fit leaves most high degrees at 0, and they cost time."""
+    leaves, weights = list(wiring.leaves), list(weights)
+    for number, leaf in enumerate(wiring.leaves):
+        leaves[number], weights[number] = leaf.without_unused(weights[number])
+    if leaves != wiring.leaves:
+        wiring = Wiring(wiring.tree, [weight.shape for weight in weights], leaves)
+    return TreeEvaluator(wiring, weights, nonnegative=False)
 
-    Without that, dependence fades at every node of a deep tree and learning rarely finds it again.
-    """
-    cores = []
-    for node, shape in enumerate(shapes):
-        core = normals(shape, generator).flatten(0, -2).softmax(0).view(shape)
-        if node >= tree.d:
-            states = torch.arange(max(shape), device=core.device)
-            matched = torch.zeros_like(core).index_put_(tuple(states % size for size in shape), core.new_ones(()))
-            core = core.lerp(matched / matched.flatten(0, -2).sum(0), stickiness)
-        cores.append(core)
-    return cores
+
+def _balanced_tree(leaves: Sequence[Leaf], d: int) -> DimensionTree:
+    """The balanced tree over the variables, or over the leaves if that one would part a leaf's variables."""
+    tree = DimensionTree.balanced(d)
+    if len(leaves) == d or {frozenset(leaf.columns) for leaf in leaves} <= set(tree.nodes):
+        return tree
+    return tree_over_variables(DimensionTree.balanced(len(leaves)), leaves)
+
+
+def _check_leaves(network: TreeTensor, leaves: Sequence[Leaf]) -> None:
+    sizes = [leaf.size for leaf in leaves]
+    if sizes != network.sizes:
+        raise ValueError(f"the bases have sizes {sizes} but the network's leaves {network.sizes}; they must agree")
+    if network.nonnegative and not all(leaf.nonnegative for leaf in leaves):
+        raise ValueError("a non-negative model needs bases that are densities; use Categorical or Spline")
+
+
+def _by_leaves(ranks: Any, columns: list[list[int]]) -> Any:
+    """Ranks by sets of variables, as ranks by sets of leaves. Those of nodes inside a leaf are left out."""
+    if not isinstance(ranks, Mapping) or all(len(variables) == 1 for variables in columns):
+        return ranks
+    owners = {variable: leaf for leaf, variables in enumerate(columns) for variable in variables}
+    converted = {}
+    for node, rank in ranks.items():
+        variables = {node} if isinstance(node, int) else set(node)
+        leaves = frozenset(owners[variable] for variable in variables if variable in owners)
+        if sum(len(columns[leaf]) for leaf in leaves) == len(variables):
+            converted[leaves] = rank
+    return converted

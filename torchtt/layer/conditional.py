@@ -6,12 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchtt._support.draws import normals
+from torchtt._support.tracing import full_precision
 from torchtt.bases import Law, LineBasis
-from torchtt.bases.features import DenseFeatures
-from torchtt.density.distribution import DensityDistribution
-from torchtt.density.evaluator import TreeEvaluator
+from torchtt.density.distribution import DensityDistribution, Support
+from torchtt.density.evaluator import Evaluator
 from torchtt.density.inputs import as_points
 from torchtt.density.tree_density import TreeDensity
+from torchtt.density.tree_evaluator import TreeEvaluator
+from torchtt.network.contraction import LeafMessages
+from torchtt.network.schedule import Step
 
 
 class ConditionalDensity(nn.Module):
@@ -43,42 +46,55 @@ class ConditionalDensity(nn.Module):
     def forward(self, context: Tensor, validate_args: bool | None = None) -> DensityDistribution:
         """The distribution for contexts of shape (..., context_features), with batch shape (...)."""
         context = as_points(context, self.weight.shape[1], self.weight.device, "context")
-        logits = context.to(self.weight.dtype) @ self.weight.T
-        return DensityDistribution(lambda: _GatedEvaluator(self.density), self.density.bases, logits, validate_args)
+        with full_precision(context.device):
+            logits = context.to(self.weight.dtype) @ self.weight.T
+        supports = [Support.of(basis) for basis in self.density.bases]
+        return DensityDistribution(lambda: _GatedEvaluator(self.density), supports, logits, validate_args)
 
 
 class _GatedEvaluator(TreeEvaluator):
     """Each leaf reads its variable, then the logits of its functions, then those of its states."""
 
     def __init__(self, density: TreeDensity) -> None:
-        cores, columns, start = density.network.cores(), [], density.d
-        for variable in range(density.d):
-            end = start + sum(cores[variable].shape)
-            columns.append([variable, *range(start, end)])
-            start = end
-        super().__init__(density.network.tree, cores, density.bases, columns, signed=False)
+        plain = density.evaluator()
+        super().__init__(plain.wiring, plain.weights, nonnegative=True)
+        self._starts = [density.d]
+        for weight in self.weights[: density.d]:
+            self._starts.append(self._starts[-1] + sum(weight.shape))
+
+    def own(self, leaf: int, x: Tensor) -> Tensor:
+        return torch.cat([x[leaf : leaf + 1], x[self._starts[leaf] : self._starts[leaf + 1]]])
 
     def _gates(self, leaf: int, own: Tensor) -> tuple[Tensor, Tensor]:
-        functions, states = own[1:].split(list(self.cores[leaf].shape))
+        functions, states = own[1:].split(list(self.weights[leaf].shape))
         return functions.softmax(0), states.softmax(0)
 
-    def message(self, leaf: int, own: Tensor) -> tuple[Tensor, Tensor]:
+    def _scaled_message(self, leaf: int, own: Tensor) -> tuple[Tensor, Tensor]:
         functions, states = self._gates(leaf, own)
-        features = self.bases[leaf].features(own[:1], own.dtype)
-        core = self.cores[leaf].double()
-        values = (
-            features.values
-            if isinstance(features, DenseFeatures)
-            else features.project(core.new_ones(len(core)).diag())
-        )
-        message = states * (core.T @ (functions * values))
+        features = self.leaves[leaf].features(own[:1], own.dtype)
+        message = states * (self.core(leaf).double().T @ (functions * features.dense_values()))
         peak = message.detach().amax(0).clamp_min(torch.finfo(own.dtype).tiny)
         return (message / peak).to(self.dtype), peak.log() + (0 if features.log_scale is None else features.log_scale)
 
-    def coefficients(self, leaf: int, own: Tensor, downward: Tensor) -> Tensor:
+    def messages_at(self, x: Tensor) -> LeafMessages:
+        def messages(step: Step, _: Tensor) -> tuple[Tensor, Tensor]:
+            values, log_scales = zip(
+                *(self._scaled_message(leaf, self.own(leaf, x)) for leaf in step.nodes), strict=True
+            )
+            return torch.stack(values), torch.stack(log_scales)
+
+        return messages
+
+    def leaf_message(self, leaf: int, own: Tensor) -> Tensor:
+        return self._scaled_message(leaf, own)[0]
+
+    def leaf_coefficients(self, leaf: int, own: Tensor, downward: Tensor) -> Tensor:
         functions, states = self._gates(leaf, own)
-        return functions * super().coefficients(leaf, own, states * downward)
+        return functions * super().leaf_coefficients(leaf, own, states * downward)
 
     def leaf_law(self, leaf: int, own: Tensor, downward: Tensor, position: int) -> Law:
-        coefficients = self.coefficients(leaf, own, downward)
-        return self.bases[leaf].law(own.new_ones(len(coefficients)).diag(), coefficients, own[:1], 0)
+        coefficients = self.leaf_coefficients(leaf, own, downward)
+        return self.leaves[leaf].law(own.new_ones(len(coefficients)).diag(), coefficients, own[:1], 0)
+
+    def draw(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        return Evaluator.draw(self, x, generator)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchtt._support.products import correlate
-from torchtt.bases.features import Features
 from torchtt.learn.group import Group
-from torchtt.network.contraction import Contraction
 
 _NUMBERS_IN_CACHE = 2**18
 _MULTIPLIER = -0x61C8864680B583EB  # 2**64 divided by the golden ratio, as a signed integer
@@ -102,29 +99,3 @@ def add_up(terms: Iterable[Sequence[Tensor]]) -> list[Tensor]:
     for parts in terms:
         totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else list(parts)
     return totals
-
-
-def node_sums(
-    contraction: Contraction,
-    features: Mapping[int, Features],
-    seed: Tensor,
-    squares: Tensor | None = None,
-    spy: dict[int, Tensor] | None = None,
-) -> list[Tensor]:
-    """For each core, as a matrix, the derivative of Σ seed · value, once the contraction has gone up.
-
-    With ``squares`` (n,), the sums of the rows' squared terms times those factors follow in the list.
-    The nodes that are keys of ``spy`` leave their downward messages there.
-    """
-    found: dict[int, Tensor] = {}
-    size = len(contraction.tree)
-    for node, product, downward in contraction.down(seed):
-        found[node] = features[node].sums(downward) if product is None else correlate(product, downward)
-        if spy and node in spy:
-            spy[node] = downward
-        if squares is not None:
-            second = downward.square() * squares
-            found[size + node] = (
-                features[node].squared().sums(second) if product is None else correlate(product.square(), second)
-            )
-    return [found[key] for key in range(len(found))]

@@ -1,5 +1,13 @@
-"""The modules at the foot of a network, one kind a file. Each owns everything about its variables."""
+"""The modules at the foot of a network, one kind a file. Each owns everything about its variables.
+
+A basis in ``bases`` becomes the kind of `BasisLeaf` that suits it. A `Leaf` of your own is listed there as it is.
+"""
 
 from torchtt.leaves.base import Leaf, LeafEM
+from torchtt.leaves.basis import BasisLeaf
+from torchtt.leaves.categorical import CategoricalLeaf
+from torchtt.leaves.gaussian import GaussianBlock
+from torchtt.leaves.orthonormal import OrthonormalLeaf
+from torchtt.leaves.spline import SplineLeaf
 
-__all__ = ["Leaf", "LeafEM"]
+__all__ = ["BasisLeaf", "CategoricalLeaf", "GaussianBlock", "Leaf", "LeafEM", "OrthonormalLeaf", "SplineLeaf"]

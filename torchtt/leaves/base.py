@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import one_hot
+from torch.nn.utils.parametrize import type_before_parametrizations
 
+from torchtt._support.hooks import refresh_weights
 from torchtt.bases.base import Basis
 from torchtt.bases.features import DenseFeatures, Features
+from torchtt.network.nodes import format_variables
+from torchtt.tree import DimensionTree
 
 
 class Leaf(nn.Module, Basis):
@@ -36,61 +41,92 @@ class Leaf(nn.Module, Basis):
     def __init__(self, width: int = 1) -> None:
         super().__init__()
         self.columns = list(range(width))
+        self._is_placed = False
 
     def forward(self, x: Tensor, dtype: torch.dtype) -> Features:
-        """The leaf's message: its functions at float64 rows x (d, n) of all the model's variables."""
+        """The leaf's message, which is the values of its functions.
+
+        Args:
+            x: Float64 rows of all the model's variables, of shape (d, n).
+            dtype: The dtype of the values.
+        """
         return self.features(self.own(x), dtype)
 
+    def extra_repr(self) -> str:
+        return f"variables={format_variables(self.columns)}, size={self.size}"
+
+    # Its place in a model
+
     def own(self, x: Tensor) -> Tensor:
-        """This leaf's variables (k, n), out of all the model's (d, n)."""
+        """This leaf's variables, of shape (k, n).
+
+        Args:
+            x: All the model's variables, of shape (d, n).
+        """
         first, last = self.columns[0], self.columns[-1]
         if last - first + 1 == len(self.columns):
             return x[first : last + 1]
         return x[self.columns]
 
     def placed(self, columns: Sequence[int]) -> Self:
-        """A leaf with the same parameters and buffers that reads the given variables."""
+        """This leaf, reading other variables. If it already has another place, a twin that shares its parameters.
+
+        Args:
+            columns: The model's variables, in increasing order.
+        """
         if len(columns) != len(self.columns):
             raise ValueError(
                 f"a block of {len(self.columns)} variables is the basis of {list(columns)}; list it once for each"
             )
-        if list(columns) == self.columns:
-            return self
-        moved = copy.copy(self)
-        moved.columns = list(columns)
-        return moved
+        leaf = copy.copy(self) if self._is_placed and list(columns) != self.columns else self
+        leaf.columns, leaf._is_placed = list(columns), True
+        return leaf
+
+    def as_basis(self) -> Basis:
+        """The object whose `arguments` are the leaf's stored form."""
+        return self
 
     def variable_bases(self) -> list[Basis]:
         """What ``model.bases`` shows for each of the leaf's variables."""
-        return [self] * len(self.columns)
+        return [self.as_basis()] * len(self.columns)
+
+    def nested(self) -> Any:
+        """What ``model.tree`` shows inside the leaf: nested tuples of the positions 0..k-1."""
+        return tuple(range(len(self.columns)))
+
+    def inner_rank(self, variables: frozenset[int]) -> int:
+        """What ``model.ranks`` shows for a node inside the leaf.
+
+        Args:
+            variables: Some of the leaf's columns, but not all of them.
+        """
+        return self.size
 
     @property
     def complexity(self) -> int:
         """The number of fitted values that the leaf stores."""
         return sum(parameter.numel() for parameter in self.parameters())
 
-    def inner_rank(self, variables: frozenset[int]) -> int:
-        """What ``model.ranks`` shows for a node of some of the leaf's variables, but not all of them."""
-        return self.size
+    # Queries
 
     def draw(self, functions: Tensor, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Fill in the NaNs of rows x (k, n), each row from one of the leaf's densities given its other entries.
+        """Fill in the NaNs of some rows, each row from one of the leaf's densities given its other entries.
 
         Args:
             functions: The number of each row's density, of shape (n,).
-            x: The rows, in float64. They are left unchanged.
+            x: Float64 rows of shape (k, n). They are left unchanged.
             generator: The source of randomness; None stands for torch's global one.
 
         Returns:
             Complete rows of shape (k, n).
         """
-        identity = torch.eye(self.size, dtype=x.dtype, device=x.device)
         x = x.clone()
         for position in range(len(x)):
             lacking = x[position].isnan()
             if lacking.any():
-                law = self.law(identity, identity[:, functions[lacking]], x[:, lacking], position)
-                x[position, lacking] = law.sample(generator)
+                used, which = functions[lacking].unique(return_inverse=True)
+                matrix, weights = one_hot(used, self.size).T.to(x), one_hot(which).T.to(x)
+                x[position, lacking] = self.law(matrix, weights, x[:, lacking], position).sample(generator)
         return x
 
     def restricted(self, evidence: Tensor, kept: list[int]) -> Leaf:
@@ -108,8 +144,61 @@ class Leaf(nn.Module, Basis):
         return self.detached()
 
     def detached(self) -> Self:
-        """An equal leaf that shares no parameter with this one."""
-        return type(self)(**self.arguments()).placed(self.columns)
+        """An equal leaf, in no place yet, that shares no parameter with this one."""
+        refresh_weights(self)
+        return type_before_parametrizations(self)(**copy.deepcopy(self.arguments()))
+
+    def as_network(self) -> tuple[DimensionTree, list[Tensor]] | None:
+        """The functions as a network over `variable_bases`, if they are one, for the algebra that needs that.
+
+        Returns:
+            A tree over the positions 0..k-1 and its non-negative cores, where the root's last axis runs over the N
+            functions. Or None.
+        """
+        return None
+
+    def without_unused(self, matrix: Tensor) -> tuple[Leaf, Tensor]:
+        """A leaf and a matrix with the same message, but without trailing functions whose coefficients are 0.
+
+        Args:
+            matrix: The signed core of the node above the leaf, of shape (N, r).
+        """
+        return self, matrix
+
+    # Several leaves at once
+
+    @property
+    def fold_key(self) -> Hashable:
+        """A value shared by the leaves that can be evaluated together with this one, or None if there are none."""
+        return None
+
+    @classmethod
+    def features_together(cls, leaves: Sequence[Self], x: Tensor, dtype: torch.dtype) -> Features:
+        """The `features` of G leaves with one `fold_key`, stacked along a first axis.
+
+        Args:
+            leaves: The leaves. There is only one unless they have a key.
+            x: Their float64 variables, of shape (G, k, n).
+            dtype: The dtype of the values.
+        """
+        (leaf,) = leaves
+        return leaf.features(x[0], dtype).as_stack()
+
+    @classmethod
+    def draw_together(
+        cls, leaves: Sequence[Self], functions: Tensor, x: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """The results of `draw` for G leaves with one `fold_key`, stacked along a first axis.
+
+        Args:
+            leaves: The leaves.
+            functions: The number of each row's density, of shape (G, n).
+            x: Their float64 variables, of shape (G, k, n).
+            generator: The source of randomness.
+        """
+        return torch.stack([leaf.draw(functions[index], x[index], generator) for index, leaf in enumerate(leaves)])
+
+    # Learning
 
     def start_em(self, sample: Tensor, dtype: torch.dtype) -> LeafEM | None:
         """The closed-form updates of the leaf's own parameters, or None if EM leaves them as they are.
@@ -121,6 +210,7 @@ class Leaf(nn.Module, Basis):
         return None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every change of device or dtype comes through here."""
         exact = {name: buffer for name, buffer in self.named_buffers(recurse=False) if buffer.dtype == torch.float64}
         super()._apply(fn, recurse)
         for name, before in exact.items():
@@ -134,23 +224,47 @@ class LeafEM(ABC):
     """A leaf's parameters while EM runs. It starts from the leaf's own, and leaves the leaf unchanged.
 
     Statistics are sums over rows, so that batches and processes add up and a running average makes sense.
+
+    Attributes:
+        statistics_count: How many tensors `statistics` returns.
     """
 
+    statistics_count: int = 1
+
     def prepare(self, x: Tensor) -> Any:
-        """What a batch (k, n) gives whatever the parameters are. EM keeps it if there is room."""
+        """What a batch gives whatever the parameters are. EM keeps it if there is room.
+
+        Args:
+            x: Float64 rows of shape (k, n).
+        """
         return x
 
     @abstractmethod
     def features(self, prepared: Any, power: float) -> DenseFeatures:
-        """The N densities at a prepared batch, raised to a power. One below 1 tempers them."""
+        """The N densities at a batch, in EM's dtype.
+
+        Args:
+            prepared: The result of `prepare`.
+            power: The power to raise them to. One below 1 tempers them.
+        """
 
     @abstractmethod
     def statistics(self, prepared: Any, responsibilities: Tensor) -> list[Tensor]:
-        """A batch's sums, from the weight (N, n) that each row gives to each density."""
+        """A batch's weighted sums.
+
+        Args:
+            prepared: The result of `prepare`.
+            responsibilities: The weight that each row gives to each density, of shape (N, n).
+        """
 
     @abstractmethod
     def maximise(self, statistics: Sequence[Tensor], count: float) -> None:
-        """Set the parameters from statistics whose weights sum to 1 over ``count`` rows."""
+        """Set the parameters to the most likely ones.
+
+        Args:
+            statistics: Sums whose weights add up to 1.
+            count: The number of rows that they stand for.
+        """
 
     @abstractmethod
     def leaf(self) -> Leaf:

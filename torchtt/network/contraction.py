@@ -1,146 +1,172 @@
-"""The one contraction behind every query and EM.
+"""The folded contraction behind every query and EM: one batched product for each step of a schedule.
 
-A message has shape (r, n): rows run along the last axis, which keeps small ranks vectorised. Cores are listed
-by node number. An inner core with two axes is factorised, and any other is dense.
+A step of G nodes has a stack of matrices (G, a, r), where a counts the entries of the product of a node's children's
+messages, and sends a stack of messages (G, r, n). The nodes' own ``forward`` computes the same, one node at a time.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtt._support.products import project
-from torchtt.tree import DimensionTree
+from torchtt.network.messages import combine, rescale, without_first, without_second
+from torchtt.network.schedule import Schedule, Step
 
-# The exponent range of float64 is eight times that of float32, so it can go several products without rescaling.
-_UNSCALED_FACTORS = 4
-
-Products = list[tuple[Tensor, Tensor | None]]
-"""A node's running products of its children's messages, each with the scale it was divided by."""
+LeafMessages = Callable[[Step, Tensor], tuple[Tensor, Tensor | None]]
+"""From a step of leaves and their matrices (G, N, r), their messages (G, r, n) and any log-scales (G, n)."""
 
 
-def outer(first: Tensor, second: Tensor) -> Tensor:
-    """Row by row outer products: (a, n), (b, n) -> (a b, n)."""
-    return (first[:, None] * second).flatten(0, 1)
+class Scaled(NamedTuple):
+    """``value * exp(log_scale)``, each float64 and of shape (n,)."""
+
+    value: Tensor
+    log_scale: Tensor
 
 
-def as_matrix(core: Tensor) -> Tensor:
-    return core if core.ndim == 2 else core.flatten(0, -2)
+class Product(NamedTuple):
+    """The running product of a step's inputs after one more, and the scale that it was then divided by."""
+
+    values: Tensor
+    scale: Tensor | None
 
 
-@dataclass
+def stack_cores(schedule: Schedule, weights: Sequence[Tensor], logits: bool = False) -> list[Tensor]:
+    """For each of the schedule's stacks, its nodes' cores as matrices. Logits become probabilities."""
+    stacks = []
+    for stack in schedule.stacks:
+        matrices = torch.stack([weights[node] for node in stack.nodes]).flatten(1, -2)
+        stacks.append(matrices.softmax(1) if logits else matrices)
+    return stacks
+
+
+def split_by_step(schedule: Schedule, stacks: Sequence[Tensor]) -> list[Tensor]:
+    """Each step's part of the schedule's stacks."""
+    parts: dict[int, Tensor] = {}
+    for stack, matrices in zip(schedule.stacks, stacks, strict=True):
+        parts.update(zip(stack.steps, split(matrices, stack.sizes), strict=True))
+    return [parts[step] for step in range(len(schedule.steps))]
+
+
+def join_steps(schedule: Schedule, parts: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `split_by_step`."""
+    return [join([parts[step] for step in stack.steps]) for stack in schedule.stacks]
+
+
+def one_by_one(message: Callable[[int, Tensor], Tensor]) -> LeafMessages:
+    """The leaves' messages, from a function of one leaf's number and matrix."""
+
+    def messages(step: Step, matrices: Tensor) -> tuple[Tensor, None]:
+        return join([message(leaf, matrix)[None] for leaf, matrix in zip(step.nodes, matrices, strict=True)]), None
+
+    return messages
+
+
+def split(stack: Tensor, sizes: Sequence[int]) -> Sequence[Tensor]:
+    """Cut a stack into pieces. Unlike slices, the pieces get their gradients back in one operation."""
+    return (stack,) if len(sizes) == 1 else stack.split_with_sizes(sizes)
+
+
+def join(pieces: Sequence[Tensor]) -> Tensor:
+    """Pieces as one stack, without a copy if there is only one."""
+    return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces))
+
+
 class Contraction:
-    """A network applied to one message a leaf. Products are rescaled row by row, so no depth underflows."""
+    """A network applied to one message for each leaf. Products are rescaled row by row, so no depth underflows.
 
-    tree: DimensionTree
-    cores: Sequence[Tensor]
-    signed: bool = True
-    rescale: bool = True
-    messages: dict[int, Tensor] = field(default_factory=dict, init=False)
-    _products: dict[int, Products] = field(default_factory=dict, init=False)
-    _factors: dict[int, int] = field(default_factory=dict, init=False)
+    Args:
+        schedule: The steps.
+        matrices: Each step's stack of matrices.
+        signed: Whether messages may be negative.
+        rescaled: False where the caller knows that products stay near 1.
 
-    def up(self, leaf_message: Callable[[int], Tensor], keep: bool = False) -> tuple[Tensor, Tensor]:
-        """The network's value as ``value * exp(log_scale)``, each of shape (n,).
+    Attributes:
+        inputs: After ``up(keep=True)``, the stacks of children's messages that each inner step used.
+        products: After ``up(keep=True)``, each inner step's running products; the last is over all children.
+    """
 
-        ``keep`` holds on to the messages for :meth:`down` or :meth:`walk`.
-        """
-        messages, scales = self.messages, []
-        for node in self.tree.inner:
-            for child in self.tree.children[node]:
-                if child < self.tree.d:
-                    messages[child] = leaf_message(child)
-            inputs = [messages[child] if keep else messages.pop(child) for child in self.tree.children[node]]
-            messages[node], products = self._apply(node, inputs)
-            scales += [scale for _, scale in products if scale is not None]
-            if keep:
-                self._products[node] = products
-        if self.tree.d == 1:
-            messages[0] = leaf_message(0)
-        value = messages[self.tree.root][0]
-        return value, torch.stack(scales).log().sum(0) if scales else torch.zeros_like(value)
+    def __init__(
+        self, schedule: Schedule, matrices: Sequence[Tensor], signed: bool = True, rescaled: bool = True
+    ) -> None:
+        self.schedule, self.matrices = schedule, matrices
+        self.signed, self.rescaled = signed, rescaled
+        self.inputs: dict[int, list[Tensor]] = {}
+        self.products: dict[int, list[Product]] = {}
+
+    def up(self, leaf_messages: LeafMessages, keep: bool = False) -> Scaled:
+        """The network's value. ``keep`` holds on to what `down` needs."""
+        pieces: dict[int, Tensor] = {}
+        scales: list[Tensor] = []
+        log_scales: list[Tensor] = []
+        for number, step in enumerate(self.schedule.steps):
+            if step.inputs:
+                inputs = [join([pieces.pop(piece) for piece in child.pieces]) for child in step.inputs]
+                products = self._multiply(step, inputs, scales)
+                messages = project(self.matrices[number], products[-1].values)
+                if keep:
+                    self.inputs[number], self.products[number] = inputs, products
+            else:
+                messages, log_scale = leaf_messages(step, self.matrices[number])
+                if log_scale is not None:
+                    log_scales.append(log_scale)
+            if len(step.pieces) == 1:
+                pieces[step.pieces[0]] = messages
+            else:
+                pieces.update(zip(step.pieces, messages.split_with_sizes(step.sizes), strict=True))
+        value = messages[0, 0].double()
+        if scales:
+            log_scales.append(join(scales).log().sum(0).double())
+        return Scaled(value, join(log_scales).sum(0) if log_scales else torch.zeros_like(value))
+
+    def _multiply(self, step: Step, inputs: list[Tensor], scales: list[Tensor]) -> list[Product]:
+        """The running products of a step's inputs. The scales that they are divided by are added to the list."""
+        narrow = inputs[0].dtype != torch.float64
+        products = [Product(inputs[0], None)]
+        for index in range(1, len(inputs)):
+            product = combine(products[-1].values, inputs[index], factorised=len(step.shape) == 2)
+            scale = None
+            if self.rescaled and (narrow or step.inputs[index].rescaled):
+                scale = rescale(product, self.signed)
+                scales.append(scale)
+            products.append(Product(product, scale))
+        return products
 
     def down(self, seed: Tensor) -> Iterator[tuple[int, Tensor | None, Tensor]]:
-        """From the root down: each node, the product of its children's messages, and its downward message.
+        """From the root down: each step's number, the product of its inputs, and its downward messages.
 
-        The downward message is the derivative of ``seed * value`` by the node's upward message.
+        A downward message is the derivative of ``seed * value`` by the node's upward message. Leaves have no product.
         """
-        downward = {self.tree.root: seed[None]}
-        for node in reversed(self.tree.inner):
-            first, *others = self.tree.children[node]
-            products = self._products.pop(node)
-            yield node, products[-1][0], downward[node]
-            pulled = project(as_matrix(self.cores[node]).T, downward.pop(node))
-            for position in reversed(range(len(others))):
-                before = products[position - 1][0] if position else self.messages[first]
-                if (scale := products[position][1]) is not None:
-                    pulled = pulled / scale
-                downward[others[position]] = self._absorb(node, pulled, before)
-                pulled = self._absorb(node, pulled, self.messages[others[position]], last=True)
-            downward[first] = pulled
-            for child in self.tree.children[node]:
-                if child < self.tree.d:
-                    yield child, None, downward.pop(child)
-        if self.tree.d == 1:
-            yield 0, None, downward[0]
+        steps = self.schedule.steps
+        pieces = {steps[-1].pieces[0]: seed.to(self.matrices[-1].dtype)[None, None]}
+        for number in reversed(range(len(steps))):
+            step = steps[number]
+            downward = join([pieces.pop(piece) for piece in step.pieces])
+            if not step.inputs:
+                yield number, None, downward
+                continue
+            yield number, self.products[number][-1].values, downward
+            for child, messages in zip(step.inputs, self._send_down(number, downward), strict=True):
+                pieces.update(zip(child.pieces, split(messages, child.sizes), strict=True))
 
-    def walk(self, visit: Callable[[int, Tensor], Tensor]) -> None:
-        """Visit the leaves from left to right with their downward messages, up to a positive factor a row.
+    def down_to_leaves(self, seed: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Of `down`, each leaf's number and its downward message (r, n)."""
+        for number, product, downward in self.down(seed):
+            if product is None:
+                yield from zip(self.schedule.steps[number].nodes, downward, strict=True)
 
-        ``visit`` returns the leaf's new message, which the later leaves then see.
-        """
-        stack = [iter([(self.tree.root, torch.ones_like(self.messages[self.tree.root]))])]
-        while stack:
-            step = next(stack[-1], None)
-            if step is None:
-                stack.pop()
-            elif step[0] < self.tree.d:
-                self.messages[step[0]] = visit(*step)
-            else:
-                stack.append(self._enter(*step))
-
-    def _enter(self, node: int, downward: Tensor) -> Iterator[tuple[int, Tensor]]:
-        children = self.tree.children[node]
-        later = [self.messages[children[-1]]]
-        for child in reversed(children[1:-1]):
-            later.append(self._rescaled(self._combine(node, self.messages[child], later[-1]))[0])
-        pulled = as_matrix(self.cores[node]) @ downward
-        for child in children[:-1]:
-            yield child, self._rescaled(self._absorb(node, pulled, later.pop(), last=True))[0]
-            pulled = self._rescaled(self._absorb(node, pulled, self.messages[child]))[0]
-        yield children[-1], pulled
-        self.messages[node] = self._apply(node, [self.messages.pop(child) for child in children])[0]
-
-    def _apply(self, node: int, inputs: list[Tensor]) -> tuple[Tensor, Products]:
-        product, products = inputs[0], Products()
-        factors, *more = (self._factors.get(child, 1) for child in self.tree.children[node])
-        most = _UNSCALED_FACTORS if product.dtype == torch.float64 and node != self.tree.root else 1
-        for message, count in zip(inputs[1:], more, strict=True):
-            product, factors = self._combine(node, product, message), factors + count
-            if self.rescale and factors > most:
-                products.append(self._rescaled(product))
-                factors = 1
-            else:
-                products.append((product, None))
-        self._factors[node] = factors
-        return project(as_matrix(self.cores[node]), product), products
-
-    def _combine(self, node: int, first: Tensor, second: Tensor) -> Tensor:
-        return first * second if self.cores[node].ndim == 2 else outer(first, second)
-
-    def _absorb(self, node: int, pulled: Tensor, message: Tensor, last: bool = False) -> Tensor:
-        """Undo :meth:`_combine`: contract the first or the last factor of ``pulled`` with a message."""
-        if self.cores[node].ndim == 2:
-            return pulled * message
-        if last:
-            return (pulled.unflatten(0, (-1, len(message))) * message).sum(1)
-        return (pulled.unflatten(0, (len(message), -1)) * message[:, None]).sum(0)
-
-    def _rescaled(self, product: Tensor) -> tuple[Tensor, Tensor]:
-        """Scale a fresh product in place; the scale is a constant for autograd, which is exact."""
-        plain = product.detach()
-        scale = (plain.abs() if self.signed else plain).amax(0).clamp_min(torch.finfo(product.dtype).tiny)
-        return product.div_(scale), scale
+    def _send_down(self, number: int, downward: Tensor) -> list[Tensor]:
+        """The downward messages of a step's first, second, ... children. The products are undone from the last."""
+        inputs, products = self.inputs.pop(number), self.products.pop(number)
+        factorised = len(self.schedule.steps[number].shape) == 2
+        weights = project(self.matrices[number].mT, downward)
+        sent = []
+        for index in reversed(range(1, len(inputs))):
+            if (scale := products[index].scale) is not None:
+                weights = weights / scale
+            sent.append(without_first(weights, products[index - 1].values, factorised))
+            weights = without_second(weights, inputs[index], factorised)
+        return [weights, *reversed(sent)]

@@ -1,36 +1,125 @@
-"""The modules that hold a network's tensors."""
+"""The modules that hold a network's tensors, and pass messages up the tree."""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchtt._support.hooks import refresh_weights
+from torchtt.bases.features import Features
+from torchtt.network.messages import Message, apply_core
+
 # Stands for log 0: its softmax is exactly 0, and unlike -inf it survives weight decay.
 _LOG_ZERO = -1e4
+_MOST_RUNS_SHOWN = 8
 
 
 class DenseNode(nn.Module):
-    """A tensor with one axis for each child (a leaf: for its basis) and a last axis towards the parent.
+    """A tensor with one axis for each child and a last axis towards the parent.
 
-    A non-negative node stores logits. Its core is their softmax over all axes but the last, so the network is
-    a normalised density whatever an optimiser does to ``weight``.
+    The node above a leaf has that leaf as its only child, and so holds a matrix. A non-negative node stores logits.
+    Its core is their softmax over all axes but the last, so the network is a normalised density whatever an
+    optimiser does to ``weight``.
+
+    Args:
+        core: The tensor. It is copied.
+        nonnegative: Whether the core holds probabilities, which are then stored as logits.
+
+    Attributes:
+        weight: The core, or its logits.
+
+    Example:
+        >>> node = DenseNode(torch.ones(2, 3, 1))
+        >>> left, right = (Message(torch.ones(rank, 1), torch.zeros(1)) for rank in (2, 3))
+        >>> node(left, right).values
+        tensor([[6.]], grad_fn=<MmBackward0>)
     """
 
     def __init__(self, core: Tensor, nonnegative: bool = False) -> None:
         super().__init__()
         self.nonnegative = nonnegative
-        weight = core.detach().log().clamp_min(_LOG_ZERO) if nonnegative else core.detach()
+        weight = core.detach()
+        if nonnegative:
+            weight = weight.log().clamp_min(_LOG_ZERO)
         self.weight = nn.Parameter(weight.clone(memory_format=torch.contiguous_format))
+        # The network sets this. It is a function, since the sets of a deep tree take room and are rarely asked for.
+        self.find_variables: Callable[[], Iterable[int]] = tuple
 
-    def forward(self) -> Tensor:
-        """The node's core."""
-        if not self.nonnegative:
-            return self.weight
-        return self.weight.reshape(-1, self.weight.shape[-1]).softmax(0).view(self.weight.shape)
+    @property
+    def variables(self) -> list[int]:
+        """The variables below this node."""
+        return sorted(self.find_variables())
+
+    def current_weight(self) -> Tensor:
+        """``weight``, after any pruning or parametrisation."""
+        # A module finds its parameters as attributes ten times as slowly, which would show in one row's time.
+        weight = self._parameters.get("weight")
+        if weight is not None:
+            return weight
+        refresh_weights(self)
+        return self.weight
+
+    def core(self) -> Tensor:
+        """The node's tensor."""
+        return as_core(self.current_weight(), self.nonnegative)
+
+    def forward(self, *children: Any) -> Any:
+        """The node's message, from its children's.
+
+        Args:
+            *children: One `Message` for each child, or the features that the node's leaf returned.
+
+        Returns:
+            A `Message`. With no argument, the node's core.
+        """
+        core = as_core(self.weight, self.nonnegative)
+        if not children:
+            return core
+        if len(children) == 1:
+            return leaf_message(core, children[0])
+        return apply_core(core, children)
 
     def extra_repr(self) -> str:
-        return f"shape={tuple(self.weight.shape)}, nonnegative={self.nonnegative}"
+        shape = tuple(self.weight.shape)
+        return f"variables={format_variables(self.variables)}, shape={shape}, nonnegative={self.nonnegative}"
 
 
 class FactorisedNode(DenseNode):
-    """One matrix, applied to the entrywise product of the children's messages: r² numbers at any arity."""
+    """One matrix, applied to the entrywise product of the children's messages: r² numbers at any arity.
+
+    Args:
+        core: The matrix, of shape (the children's common rank, the node's rank). It is copied.
+        nonnegative: Whether the core holds probabilities, which are then stored as logits.
+    """
+
+
+def as_core(weight: Tensor, logits: bool) -> Tensor:
+    """The core that a node's weight stands for."""
+    if not logits:
+        return weight
+    return weight.flatten(0, -2).softmax(0).view(weight.shape)
+
+
+def leaf_message(core: Tensor, features: Features) -> Message:
+    """The message of the node above a leaf, from its core and the leaf's features."""
+    values = features.project(core)
+    if features.log_scale is None:
+        return Message(values, values.new_zeros(values.shape[-1], dtype=torch.float64))
+    return Message(values, features.log_scale)
+
+
+def format_variables(variables: Iterable[int]) -> str:
+    """Increasing numbers as runs, such as ``{0-3, 7}``."""
+    runs: list[list[int]] = []
+    for variable in variables:
+        if runs and runs[-1][-1] == variable - 1:
+            runs[-1].append(variable)
+        else:
+            runs.append([variable])
+    shown = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs[:_MOST_RUNS_SHOWN]]
+    if len(runs) > _MOST_RUNS_SHOWN:
+        shown.append(f"and {sum(map(len, runs[_MOST_RUNS_SHOWN:]))} more")
+    return "{" + ", ".join(shown) + "}"

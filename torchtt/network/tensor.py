@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -11,25 +12,41 @@ import torch
 from torch import Tensor, nn
 
 from torchtt._support.draws import normals
+from torchtt._support.hooks import any_hooks
 from torchtt._support.limits import require_memory
+from torchtt.bases.features import Features
 from torchtt.network import algebra, restructure
 from torchtt.network.canonical import Canonical, keep_within
+from torchtt.network.messages import Message
 from torchtt.network.nodes import DenseNode, FactorisedNode
 from torchtt.network.search import TreeSearch
 from torchtt.tree import DimensionTree, Ranks, as_tree
+
+# Errors of successive moves add up, so each move of a careful search gets this small share of the tolerance,
+# divided by the number of its proposals.
+_SHARE_OF_A_MOVE = 1 / 40
 
 
 class TreeTensor(nn.Module):
     """A tensor with d axes, held as one node module for each node of a tree.
 
-    ``cores`` follow the tree's numbering. A leaf's has shape (size, rank), a dense node's
-    (children's ranks..., rank), and a factorised node's (the children's common rank, rank).
-    Methods return new, detached networks.
+    The methods return new networks that are detached from this one. Networks of one shape can be added, subtracted
+    and multiplied entry by entry, and multiplied by a number.
 
-    >>> table = torch.arange(24.0).reshape(2, 3, 4)
-    >>> network = TreeTensor.from_dense(table, DimensionTree.linear(3))
-    >>> max(network.ranks.values()), torch.allclose(network.to_dense(), table, atol=1e-4)
-    (2, True)
+    Args:
+        tree: The tree over the axes.
+        cores: One for each node, in the tree's numbering. A leaf's has shape (size, rank), a dense node's
+            (children's ranks..., rank), and a factorised node's (the children's common rank, rank). They are copied.
+        nonnegative: Whether the cores are probabilities, normalised over all axes but the last.
+
+    Attributes:
+        nodes: The node modules, in the tree's numbering.
+
+    Example:
+        >>> table = torch.arange(24.0).reshape(2, 3, 4)
+        >>> network = TreeTensor.from_dense(table, DimensionTree.linear(3))
+        >>> max(network.ranks.values()), torch.allclose(network.to_dense(), table, atol=1e-4)
+        (2, True)
     """
 
     def __init__(self, tree: DimensionTree, cores: Sequence[Tensor], nonnegative: bool = False) -> None:
@@ -37,14 +54,37 @@ class TreeTensor(nn.Module):
         _check_cores(tree, cores)
         self.tree, self.nonnegative = tree, nonnegative
         # A flat list, since nested modules would overflow the stack on a deep tree.
-        self.nodes = nn.ModuleList(
-            (FactorisedNode if node >= tree.d and core.ndim == 2 else DenseNode)(core, nonnegative)
-            for node, core in enumerate(cores)
-        )
+        self.nodes = nn.ModuleList()
+        for number, core in enumerate(cores):
+            kind = FactorisedNode if number >= tree.d and core.ndim == 2 else DenseNode
+            self.nodes.append(kind(core, nonnegative))
+        self.name_variables([[axis] for axis in range(tree.d)])
+
+    @classmethod
+    def from_weights(cls, tree: DimensionTree, weights: Sequence[Tensor], nonnegative: bool = False) -> TreeTensor:
+        """A network whose nodes hold copies of exactly these weights.
+
+        Args:
+            tree: The tree over the axes.
+            weights: As `weights` returns them.
+            nonnegative: Whether they are logits.
+        """
+        network = cls(tree, weights)
+        network.nonnegative = nonnegative
+        for node in network._nodes:
+            node.nonnegative = nonnegative
+        return network
 
     @classmethod
     def random(cls, tree: DimensionTree, sizes: Sequence[int], ranks: Ranks, seed: int = 0) -> TreeTensor:
-        """A network with standard normal float64 cores."""
+        """A network with standard normal float64 cores.
+
+        Args:
+            tree: The tree over the axes.
+            sizes: The length of each axis.
+            ranks: One int, which is lowered where it is not admissible, or a mapping from nodes to ranks.
+            seed: Of the cores. The global random state is not touched.
+        """
         shapes = tree.shapes(tree.admissible_ranks(ranks, sizes), sizes)
         require_memory(sum(map(math.prod, shapes)), "a network with these ranks", "lower the ranks or the arity")
         generator = torch.Generator().manual_seed(seed)
@@ -52,24 +92,75 @@ class TreeTensor(nn.Module):
 
     @classmethod
     def from_dense(cls, table: Tensor, tree: Any = None, tol: float = 1e-12) -> TreeTensor:
-        """Compress a full table within the relative error ``tol``, by default on a balanced tree."""
+        """Compress a full table.
+
+        Args:
+            table: The tensor.
+            tree: A `DimensionTree` or nested tuples; by default a balanced tree.
+            tol: The relative error that is allowed.
+        """
         tree = DimensionTree.balanced(table.ndim) if tree is None else as_tree(tree, table.ndim)
-        table = table if table.is_floating_point() else table.double()
+        if not table.is_floating_point():
+            table = table.double()
         return cls(tree, algebra.from_dense(tree, table, _tolerance(tol))).truncate(0)
 
+    # The nodes
+
+    @property
+    def _nodes(self) -> list[DenseNode]:
+        return list(self.nodes._modules.values())  # type: ignore[arg-type]
+
+    def name_variables(self, columns: Sequence[Sequence[int]]) -> None:
+        """Tell the nodes which variables they cover, which is what they print.
+
+        Args:
+            columns: The variables that each axis stands for.
+        """
+        for number, node in enumerate(self._nodes):
+            node.find_variables = partial(_variables_below, self.tree, number, columns)
+
+    def forward(self, features: Sequence[Features]) -> Message:
+        """Contract each axis with a vector for each of n rows, by calling every node with its children's messages.
+
+        Args:
+            features: For each axis, what its leaf returned.
+
+        Returns:
+            The root's message, whose values have shape (1, n).
+        """
+        nodes = self._nodes
+        messages = {leaf: nodes[leaf](features[leaf]) for leaf in range(self.tree.d)}
+        for number in self.tree.inner:
+            messages[number] = nodes[number](*(messages.pop(child) for child in self.tree.children[number]))
+        return messages[self.tree.root]
+
+    def must_be_called(self) -> bool:
+        """Whether a hook, or a node with its own ``forward``, would be passed over by a folded contraction."""
+        nodes = self._nodes
+        kinds = {type(node) for node in nodes}
+        return any_hooks([self, *nodes]) or any(kind.forward is not DenseNode.forward for kind in kinds)
+
+    def weights(self) -> list[Tensor]:
+        """Each node's weight, after any pruning or parametrisation. In a non-negative network these are logits."""
+        return [node.current_weight() for node in self._nodes]
+
     def cores(self) -> list[Tensor]:
-        return [node() for node in self.nodes]
+        """Each node's core."""
+        return [node.core() for node in self._nodes]
 
     @property
     def shapes(self) -> list[torch.Size]:
-        return [weight.shape for weight in self.parameters()]
+        """The shape of each node's core."""
+        return [weight.shape for weight in self.weights()]
 
     @property
     def sizes(self) -> list[int]:
+        """The length of each axis."""
         return [shape[0] for shape in self.shapes[: self.tree.d]]
 
     @property
     def ranks(self) -> dict[frozenset[int], int]:
+        """The rank of each node, by its set of axes."""
         return {variables: shape[-1] for variables, shape in zip(self.tree.nodes, self.shapes, strict=True)}
 
     @property
@@ -77,69 +168,105 @@ class TreeTensor(nn.Module):
         """The number of stored values: C(T, r) when all nodes are dense."""
         return sum(map(math.prod, self.shapes))
 
-    def to_dense(self) -> Tensor:
-        return algebra.to_dense(*algebra.densify(self.tree, self.cores()))
+    def copy(self) -> TreeTensor:
+        """An equal network that shares nothing with this one."""
+        return TreeTensor.from_weights(self.tree, self.weights(), self.nonnegative)
 
-    def _cores_on(self, tree: DimensionTree, tol: float = 0.0) -> list[Tensor]:
+    # Other forms of the same tensor
+
+    def to_dense(self) -> Tensor:
+        """The full table.
+
+        Raises:
+            TooLargeError: If it would not fit in memory.
+        """
+        return algebra.to_dense(*self._dense_network())
+
+    def _dense_network(self) -> tuple[DimensionTree, list[Tensor]]:
+        return algebra.densify(self.tree, self.cores())
+
+    def _cores_on(self, tree: DimensionTree) -> list[Tensor]:
         """Dense cores on any tree, unchanged where that is possible."""
-        own_tree, cores = algebra.densify(self.tree, self.cores())
+        own_tree, cores = self._dense_network()
         if own_tree == tree:
             return algebra.align(own_tree, cores, tree)
-        return restructure.with_tree(own_tree, cores, tree, tol)
+        return restructure.with_tree(own_tree, cores, tree, 0.0)
 
     def _canonical(self) -> Canonical:
         return Canonical.from_cores(self.tree, self._cores_on(self.tree))
 
-    def _from(self, form: Canonical) -> TreeTensor:
+    def _from_canonical(self, form: Canonical) -> TreeTensor:
         return TreeTensor(self.tree, algebra.align(*form.export(self.tree.root), self.tree))
 
     def orthogonalize(self, node: int | Iterable[int] | None = None) -> TreeTensor:
-        """The same tensor with every other core orthonormal towards a node, by default the root.
+        """The same tensor with every other core orthonormal towards a node.
 
         A norm beyond exp(±40) is spread evenly over the cores, which are then orthogonal with a common scale.
+
+        Args:
+            node: An axis or a set of axes that is a node; by default the root.
         """
         form = self._canonical()
         form.move(self.tree.root if node is None else self.tree.index(node))
-        return self._from(form)
+        return self._from_canonical(form)
 
     def singular_values(self) -> dict[frozenset[int], Tensor]:
-        """For each node α, the singular values of the tensor as a matrix of α against the other variables."""
+        """For each node α, the singular values of the tensor as a matrix of α against the other axes."""
         form = self._canonical()
         values = {self.tree.nodes[far]: found for (_, far), found in form.singular_values().items()}
         values[self.tree.nodes[-1]] = form.cores[form.centre].norm()[None]
         return {variables: found * math.exp(form.log_scale) for variables, found in values.items()}
 
     def truncate(self, tol: float = 1e-12, ranks: Ranks | None = None) -> TreeTensor:
-        """Lower the ranks as far as the relative error ``tol`` allows, and to at most ``ranks``."""
+        """Nearly the same tensor, with lower ranks.
+
+        Args:
+            tol: The relative error that is allowed.
+            ranks: Upper limits that hold whatever the error, as one int or as a mapping from nodes.
+        """
         form = self._canonical()
-        most = None if ranks is None else self.tree.rank_list(ranks)
+        limits = [None] * len(self.tree) if ranks is None else self.tree.rank_list(ranks)
         share = _tolerance(tol) / math.sqrt(len(self.tree))
-        form.truncate(lambda _, node: keep_within(share, most[node] if most else None))
-        return self._from(form)
+        form.truncate(lambda _, node: keep_within(share, limits[node]))
+        return self._from_canonical(form)
 
     def with_tree(self, tree: Any, tol: float = 1e-12) -> TreeTensor:
-        """The same tensor on another tree, within the relative error ``tol``."""
+        """The same tensor on another tree.
+
+        Args:
+            tree: A `DimensionTree` or nested tuples.
+            tol: The relative error that is allowed.
+        """
         tree = as_tree(tree, self.tree.d)
-        source = algebra.densify(self.tree, self.cores())
-        return TreeTensor(tree, restructure.with_tree(*source, tree, _tolerance(tol)))
+        return TreeTensor(tree, restructure.with_tree(*self._dense_network(), tree, _tolerance(tol)))
 
     def swap(self, first: Iterable[int], second: Iterable[int], tol: float = 1e-12) -> TreeTensor:
-        """The same tensor with two disjoint nodes exchanged."""
+        """The same tensor with two disjoint nodes exchanged.
+
+        Args:
+            first: The axes of one node.
+            second: The axes of the other.
+            tol: The relative error that is allowed.
+        """
         return self.with_tree(self.tree.swap(first, second), tol)
 
     def optimize_tree(self, tol: float = 1e-12, seed: int = 0, search: TreeSearch | None = None) -> TreeTensor:
-        """The same tensor, within the relative error ``tol``, on the tree of least complexity found.
+        """The same tensor on the tree of least complexity found.
 
         Greedy regrouping of neighbours alternates with the paper's stochastic search until neither helps.
+
+        Args:
+            tol: The relative error that is allowed in all.
+            seed: Of the stochastic search.
+            search: Its settings.
         """
         search, rng = search or TreeSearch(), Random(seed)
-        tree, cores = algebra.densify(self.tree, self.cores())
+        tree, cores = self._dense_network()
         start = TreeTensor(tree, restructure.with_tree(tree, cores, tree, _tolerance(tol) / 4))
-        # Errors of successive moves add up, so each gets a small share.
-        best = start._searched(search, tol / (40 * max(1, search.iterations)), rng)
+        careful = start._searched(search, tol * _SHARE_OF_A_MOVE / max(1, search.iterations), rng)
         # Structure that holds only roughly needs bolder moves. Only their tree is kept, so the bound still holds.
-        rough = best.with_tree(best._searched(search, tol / 2, rng).tree, tol / 2)
-        return min((rough, best, self.copy()), key=lambda network: network.complexity)
+        bold = careful.with_tree(careful._searched(search, tol / 2, rng).tree, tol / 2)
+        return min((bold, careful, self.copy()), key=lambda network: network.complexity)
 
     def _searched(self, search: TreeSearch, tolerance: float, rng: Random) -> TreeTensor:
         best = self
@@ -150,44 +277,49 @@ class TreeTensor(nn.Module):
                 return best
             best = found
 
-    def copy(self) -> TreeTensor:
-        return TreeTensor(self.tree, self.cores(), self.nonnegative)
+    # Arithmetic
 
-    def _pair(self, other: TreeTensor) -> tuple[DimensionTree, list[Tensor], list[Tensor]]:
+    def _on_one_tree(self, other: TreeTensor) -> tuple[DimensionTree, list[Tensor], list[Tensor]]:
         if self.sizes != other.sizes:
             raise ValueError(f"the tensors have the shapes {self.sizes} and {other.sizes}; they must be equal")
-        tree, cores = algebra.densify(self.tree, self.cores())
+        tree, cores = self._dense_network()
         return tree, cores, other._cores_on(tree)
 
     def inner(self, other: TreeTensor) -> Tensor:
-        """The sum of the entrywise product. The trees may differ."""
-        mine, theirs = self.shapes, other.shapes
-        alike = [len(shape) for shape in mine] == [len(shape) for shape in theirs] and self.sizes == other.sizes
-        if alike and self.tree.children == other.tree.children:
+        """The sum of the entrywise product.
+
+        Args:
+            other: A tensor of the same shape, on any tree.
+        """
+        same_kinds = [len(shape) for shape in self.shapes] == [len(shape) for shape in other.shapes]
+        if same_kinds and self.sizes == other.sizes and self.tree.children == other.tree.children:
             return algebra.inner(self.tree, self.cores(), other.cores())
-        return algebra.inner(*self._pair(other))
+        return algebra.inner(*self._on_one_tree(other))
 
     def norm(self) -> Tensor:
         """The Frobenius norm, by orthogonalisation, which stays accurate for a difference of near-equal tensors."""
-        form = Canonical.from_cores(*algebra.densify(self.tree, self.cores()))
+        form = Canonical.from_cores(*self._dense_network())
         return form.cores[form.centre].norm() * math.exp(form.log_scale)
 
     def __add__(self, other: TreeTensor) -> TreeTensor:
-        tree, mine, theirs = self._pair(other)
+        tree, mine, theirs = self._on_one_tree(other)
         return TreeTensor(tree, algebra.add(tree, mine, theirs))
 
     def __sub__(self, other: TreeTensor) -> TreeTensor:
         return self + other * -1.0
 
     def __mul__(self, other: TreeTensor | float) -> TreeTensor:
-        """The entrywise product with a network, or the product with a number."""
         if isinstance(other, TreeTensor):
-            tree, mine, theirs = self._pair(other)
+            tree, mine, theirs = self._on_one_tree(other)
             return TreeTensor(tree, algebra.multiply(tree, mine, theirs))
         *cores, root = self.cores()
         return TreeTensor(self.tree, [*cores, root * other])
 
     __rmul__ = __mul__
+
+
+def _variables_below(tree: DimensionTree, node: int, columns: Sequence[Sequence[int]]) -> list[int]:
+    return [variable for leaf in tree.nodes[node] for variable in columns[leaf]]
 
 
 def _tolerance(tol: float) -> float:
@@ -198,12 +330,14 @@ def _tolerance(tol: float) -> float:
 
 def _check_cores(tree: DimensionTree, cores: Sequence[Tensor]) -> None:
     if len(cores) != len(tree):
-        raise ValueError(f"the tree has {len(tree)} nodes but there are {len(cores)} cores; give one a node")
+        raise ValueError(f"the tree has {len(tree)} nodes but there are {len(cores)} cores; give one for each node")
     for node, core in enumerate(cores):
         below = [cores[child].shape[-1] for child in tree.children[node]]
         inputs = list(core.shape[:-1])
-        fits = inputs == below or (len(inputs) == 1 and set(below) <= set(inputs))
-        if core.ndim < 2 or not fits or not core.numel() or (node == tree.root and core.shape[-1] != 1):
+        is_dense = inputs == below
+        is_matrix = len(inputs) == 1 and set(below) <= set(inputs)
+        fits = core.ndim >= 2 and core.numel() > 0 and (is_dense or is_matrix)
+        if not fits or (node == tree.root and core.shape[-1] != 1):
             raise ValueError(
                 f"the core of node {sorted(tree.nodes[node])[:8]} has shape {tuple(core.shape)}, which does not fit "
                 f"its children's ranks {below}; the last axis is the node's rank, 1 at the root"

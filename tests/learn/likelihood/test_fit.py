@@ -8,8 +8,10 @@ from scipy import stats
 
 from tests.support import NAN, block, chain_rows, close, grid, nonnegative, seeds, table_of, trees
 from torchtt import Mixture, bases, fit_l2, fit_likelihood
-from torchtt.learn.likelihood.blocks import BlockRows, fitted_laws
 from torchtt.learn.likelihood.em import EM
+from torchtt.leaves.gaussian_fit import BlockRows, fitted_laws
+from torchtt.network.messages import apply_core
+from torchtt.network.nodes import leaf_message
 
 
 def kl(truth, model):
@@ -23,15 +25,17 @@ def test_expected_counts_are_the_cores_times_their_gradients(tree, seed):
     generator = torch.Generator().manual_seed(seed)
     x = model.sample(20, seed=seed).masked_fill(torch.rand(20, tree.d, generator=generator) < 0.3, NAN)
     weights = torch.rand(20, generator=generator, dtype=torch.float64)
-    evaluator = model.evaluator()
-    value, log_scale = evaluator.value(x.T.contiguous())
-    gradients = torch.autograd.grad((value.log() + log_scale) @ weights, evaluator.cores)
+    cores = [core.detach().requires_grad_() for core in model.network.cores()]
+    messages = [leaf_message(core, leaf(x.T, torch.float64)) for leaf, core in zip(model.leaves, cores, strict=False)]
+    for node in tree.inner:
+        messages.append(apply_core(cores[node], [messages[child] for child in tree.children[node]]))
+    gradients = torch.autograd.grad((messages[-1].values[0].log() + messages[-1].log_scale) @ weights, cores)
     with torch.no_grad():
         em = EM(model, x.T, torch.float64)
         *stacks, _, log_likelihood = em.expect(em.prepare(x.T), weights)
     close(log_likelihood, model.log_prob(x) @ weights)
-    for nodes, stack in zip(em.parts[0].stacked, stacks, strict=True):
-        close(stack, torch.stack([(evaluator.cores[node] * gradients[node]).flatten(0, -2) for node in nodes]))
+    for counts, core, gradient in zip(em.parts[0].by_node(stacks), cores, gradients, strict=True):
+        close(counts, core * gradient)
 
 
 @torch.no_grad()

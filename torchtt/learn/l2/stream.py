@@ -12,9 +12,9 @@ from torchtt.learn.l2.design import LONG_RUN, Design
 from torchtt.learn.l2.ranks import above_noise
 from torchtt.learn.l2.sparsity import Estimate, sparsify
 from torchtt.learn.l2.sweep import EdgeNoise, considered_functions, noise_by_edge, padded, patterns_at
-from torchtt.learn.rows import Rows, node_sums
+from torchtt.learn.rows import Rows
 from torchtt.network.canonical import Canonical, keep_all
-from torchtt.network.contraction import Contraction
+from torchtt.network.derivatives import node_sums
 from torchtt.tree import DimensionTree
 
 # A run of rows keeps the messages of all nodes at once. They may hold this many numbers, which is 64 MiB.
@@ -79,10 +79,7 @@ def _stream_sums(
 
     def sums_of_run(design: Design, run: slice) -> Sequence[Tensor]:
         features = {v: design.features(v, counts[v], run) for v in variables}
-        contraction = Contraction(tree, cores, rescale=False)
-        contraction.up(lambda v: features[v].project(scaled_cores[v]), keep=True)
-        weights = design.weights[run]
-        return node_sums(contraction, features, weights, design.squares[run] / weights.square())
+        return node_sums(tree, [*scaled_cores, *cores[tree.d :]], features, design.weights[run], design.squares[run])
 
     def sums_of_chunk(chunk: Rows) -> Iterator[Sequence[Tensor]]:
         if all(basis.discrete for basis in sample.bases):

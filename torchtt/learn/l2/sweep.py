@@ -19,7 +19,7 @@ from torchtt.bases.features import DenseFeatures, Features
 from torchtt.learn.l2.design import LONG_RUN, Design
 from torchtt.learn.l2.sparsity import NESTED_STRATEGIES, Estimate, sparsify
 from torchtt.network.canonical import BASIS, Canonical, ChooseRank, keep_all
-from torchtt.network.contraction import outer
+from torchtt.network.messages import outer
 
 EdgeNoise = dict[tuple[int, int], Tensor]
 """For (node, neighbour), the noise that the node's last update put into each state of their edge."""

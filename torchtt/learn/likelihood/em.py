@@ -3,142 +3,171 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtt.bases import GaussianBlock
+from torchtt._support.products import correlate, project
 from torchtt.bases.features import Features
 from torchtt.density import Density, Mixture, TreeDensity
-from torchtt.learn.likelihood.blocks import BlockRows, Laws, fitted_laws, variance_floor
-from torchtt.learn.rows import Rows, node_sums
+from torchtt.density.wiring import Wiring
+from torchtt.learn.rows import Rows
+from torchtt.leaves import LeafEM
 from torchtt.network import TreeTensor
-from torchtt.network.contraction import Contraction
+from torchtt.network.contraction import Contraction, join_steps, split_by_step, stack_cores
+from torchtt.network.schedule import Step, fold
 
-_NOTCH = 1.5
+# The statistics' layout follows the schedule, so one schedule serves all batches: the one for this many rows.
+_TYPICAL_BATCH = 1024
+# An expectation keeps every message of its rows; this is 256 MiB of them in float32.
 _NUMBERS_A_BATCH = 2**26
+_FEWEST_ROWS_AT_ONCE, _MOST_ROWS_AT_ONCE = 16, 4096
+# Smoothing changes by this factor at a time, between these numbers of pseudo-rows.
+_NOTCH = 1.5
+_LEAST_SMOOTHING, _MOST_SMOOTHING = 0.01, 300.0
 
-Prepared = list[Features | BlockRows]
-"""What each leaf needs of a batch that does not change with the parameters."""
-
-
-class Parameters(NamedTuple):
-    stacks: list[Tensor]
-    """The cores as matrices; those of equal shape are stacked, so that one operation updates them all."""
-    laws: list[Laws]
+Prepared = dict[int, Any]
+"""For each step of leaves, what it needs of a batch that does not change with the parameters."""
 
 
 class NetworkEM:
-    """EM on one model's structure. Statistics are a list: expected counts for each stack, moments for each block."""
+    """EM on one network of fixed structure.
+
+    Its statistics are a list: the expected counts of each stack of cores, and then those of each fitted leaf.
+
+    Attributes:
+        schedule: The contraction's steps. ``schedule.stacks`` says which nodes each stack holds.
+        stacks: The present cores as matrices. Those of one shape are stacked, so that one operation updates all.
+        fitted_leaves: For each leaf whose own parameters EM moves, by its number, the state of those.
+    """
 
     def __init__(self, model: TreeDensity, sample: Tensor, dtype: torch.dtype) -> None:
-        self.model, self.tree, self.dtype = model, model.network.tree, dtype
-        self.shapes = model.network.shapes
-        by_shape: dict[tuple[int, int], list[int]] = {}
-        for node, shape in enumerate(self.shapes):
-            by_shape.setdefault((shape[:-1].numel(), shape[-1]), []).append(node)
-        self.stacked = list(by_shape.values())
-        self.blocks = {leaf: basis for leaf, basis in enumerate(model.leaf_bases) if isinstance(basis, GaussianBlock)}
-        self.floors = [variance_floor(block.warps, sample[model.columns[leaf]]) for leaf, block in self.blocks.items()]
-
-    def parameters(self) -> Parameters:
-        cores = [core.flatten(0, -2).to(self.dtype) for core in self.model.network.cores()]
-        return Parameters(self._stack(cores), [block.laws() for block in self.blocks.values()])
-
-    def _stack(self, matrices: Sequence[Tensor]) -> list[Tensor]:
-        return [torch.stack([matrices[node] for node in nodes]) for nodes in self.stacked]
-
-    def _cores(self, stacks: Sequence[Tensor]) -> list[Tensor]:
-        found = {
-            node: core
-            for nodes, stack in zip(self.stacked, stacks, strict=True)
-            for node, core in zip(nodes, stack.unbind(), strict=True)
-        }
-        return [found[node] if len(shape) == 2 else found[node].view(shape) for node, shape in enumerate(self.shapes)]
+        self.model, self.dtype = model, dtype
+        self.tree, self.shapes = model.network.tree, model.network.shapes
+        self.wiring = Wiring(self.tree, self.shapes, model.leaf_list)
+        self.fitted_leaves: dict[int, LeafEM] = {}
+        keys = []
+        for number, leaf in enumerate(self.wiring.leaves):
+            if (fitted := leaf.start_em(leaf.own(sample), dtype)) is not None:
+                self.fitted_leaves[number] = fitted
+            keys.append(leaf.fold_key if fitted is None else None)
+        self.schedule = fold(self.tree, self.shapes, keys).schedule(_TYPICAL_BATCH)
+        self.stacks = [stack.to(dtype) for stack in stack_cores(self.schedule, model.network.weights(), logits=True)]
+        self.statistics_count = len(self.stacks) + sum(leaf.statistics_count for leaf in self.fitted_leaves.values())
 
     def prepare(self, x: Tensor) -> Prepared:
-        return [
-            BlockRows.of(self.blocks[leaf], x[columns], self.dtype)
-            if leaf in self.blocks
-            else basis.features(x[columns], self.dtype)
-            for leaf, (basis, columns) in enumerate(zip(self.model.leaf_bases, self.model.columns, strict=True))
-        ]
+        """What the leaves need of a batch (d, n)."""
+        prepared: Prepared = {}
+        for step in self.schedule.steps:
+            first = step.nodes[0]
+            if first in self.fitted_leaves:
+                prepared[first] = self.fitted_leaves[first].prepare(self.wiring.leaves[first].own(x))
+            elif not step.inputs:
+                prepared[first] = self.wiring.features(step, x, self.dtype)
+        return prepared
 
-    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> Parameters:
-        stacks = [
-            _smoothed(counts * count, rows).to(self.dtype) for counts, rows in zip(statistics, smoothing, strict=False)
-        ]
-        moments = statistics[len(self.stacked) :]
-        return Parameters(
-            stacks, [fitted_laws(part, count, floor) for part, floor in zip(moments, self.floors, strict=True)]
-        )
+    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> None:
+        """Set the parameters from statistics whose weights sum to 1 over ``count`` rows."""
+        start = len(self.stacks)
+        self.stacks = [_smoothed(statistics[k] * count, smoothing[k]).to(self.dtype) for k in range(start)]
+        for leaf in self.fitted_leaves.values():
+            leaf.maximise(statistics[start : start + leaf.statistics_count], count)
+            start += leaf.statistics_count
 
-    def build(self, parameters: Parameters) -> TreeDensity:
-        blocks = {
-            block: GaussianBlock.from_covariances(block.warps, *laws)
-            for block, laws in zip(self.blocks.values(), parameters.laws, strict=True)
-        }
-        bases = [blocks[basis] if isinstance(basis, GaussianBlock) else basis for basis in self.model.bases]
-        cores = self._cores([stack.double() for stack in parameters.stacks])
-        return TreeDensity(TreeTensor(self.tree, cores, nonnegative=True), bases, self.model.tree)
+    def by_node(self, stacks: Sequence[Tensor]) -> list[Tensor]:
+        """Stacks of cores or of their counts, as one tensor for each node in the shape of its core."""
+        found: dict[int, Tensor] = {}
+        for stack, matrices in zip(self.schedule.stacks, stacks, strict=False):
+            found.update(zip(stack.nodes, matrices.unflatten(1, self.shapes[stack.nodes[0]][:-1]), strict=True))
+        return [found[node] for node in range(len(self.tree))]
+
+    def build(self) -> TreeDensity:
+        """A float64 model with the present parameters. It shares the leaves that EM does not move."""
+        leaves = list(self.wiring.leaves)
+        for number, fitted in self.fitted_leaves.items():
+            leaves[number] = fitted.leaf().placed(leaves[number].columns)
+        cores = self.by_node([stack.double() for stack in self.stacks])
+        return TreeDensity.from_leaves(TreeTensor(self.tree, cores, nonnegative=True), leaves, self.model.tree)
 
 
 class _Expectation:
-    """One network's upward pass over a batch, from which :meth:`statistics` goes down."""
+    """One network's upward pass over a batch, from which `statistics` goes down."""
 
-    def __init__(self, em: NetworkEM, parameters: Parameters, prepared: Prepared, power: float) -> None:
-        self.em, self.parameters, self.prepared = em, parameters, prepared
-        self.laws = dict(zip(em.blocks, parameters.laws, strict=True))
-        self.cores = em._cores(parameters.stacks)
-        for leaf in self.laws if power != 1 else ():
-            tempered = self.cores[leaf] ** power
-            self.cores[leaf] = tempered / tempered.sum(0)
-        self.features: dict[int, Features] = {}
-        for leaf, part in enumerate(prepared):
-            self.features[leaf] = (
-                part.features(self.laws[leaf], power, em.dtype) if isinstance(part, BlockRows) else part
-            )
-        self.contraction = Contraction(em.tree, self.cores, signed=False)
-        self.value, log_scale = self.contraction.up(
-            lambda leaf: self.features[leaf].project(self.cores[leaf]), keep=True
-        )
-        self.value = self.value.clamp_min(torch.finfo(em.dtype).tiny)
-        log_scales = [part.log_scale for part in self.features.values() if part.log_scale is not None]
-        self.log_likelihood = sum(log_scales, (self.value.log() + log_scale).double())
+    def __init__(self, em: NetworkEM, prepared: Prepared, power: float) -> None:
+        self.em, self.prepared = em, prepared
+        self.matrices = split_by_step(em.schedule, em.stacks)
+        self.features: dict[int, Features] = dict(prepared)
+        for number, step in enumerate(em.schedule.steps):
+            leaf = step.nodes[0]
+            if leaf in em.fitted_leaves:
+                self.features[leaf] = em.fitted_leaves[leaf].features(prepared[leaf], power).as_stack()
+                if power != 1:
+                    tempered = self.matrices[number] ** power
+                    self.matrices[number] = tempered / tempered.sum(1, keepdim=True)
+        self.contraction = Contraction(em.schedule, self.matrices, signed=False)
+        value, log_scale = self.contraction.up(self._leaf_messages, keep=True)
+        self.value = value.clamp_min(torch.finfo(em.dtype).tiny)
+        self.log_likelihood = self.value.log() + log_scale
+
+    def _leaf_messages(self, step: Step, matrices: Tensor) -> tuple[Tensor, Tensor | None]:
+        features = self.features[step.nodes[0]]
+        return features.project(matrices), features.log_scale
 
     def statistics(self, weights: Tensor) -> list[Tensor]:
-        downward: dict[int, Tensor] = dict.fromkeys(self.laws, weights)
-        sums = node_sums(self.contraction, self.features, weights.to(self.value.dtype) / self.value, spy=downward)
-        stacks = self.em._stack([core.flatten(0, -2) for core in self.cores]) if self.laws else self.parameters.stacks
-        counts = [stack * found for stack, found in zip(stacks, self.em._stack(sums), strict=True)]
-        for leaf, laws in self.laws.items():
-            responsibilities = (downward[leaf].T @ self.cores[leaf].T).T.mul_(self.features[leaf].values)  # type: ignore[union-attr]
-            counts.append(self.prepared[leaf].moments(laws, responsibilities))  # type: ignore[union-attr]
-        return counts
+        """A core's expected counts are the core times the derivative of the weighted log-likelihood by it."""
+        steps, fitted = self.em.schedule.steps, self.em.fitted_leaves
+        derivatives: dict[int, Tensor] = {}
+        of_leaves: dict[int, list[Tensor]] = {}
+        for number, product, downward in self.contraction.down(weights / self.value):
+            if product is not None:
+                derivatives[number] = correlate(product, downward)
+                continue
+            leaf = steps[number].nodes[0]
+            derivatives[number] = self.features[leaf].sums(downward)
+            if leaf in fitted:
+                responsibilities = self._responsibilities(self.features[leaf], self.matrices[number], downward)
+                of_leaves[leaf] = fitted[leaf].statistics(self.prepared[leaf], responsibilities)
+        stacks = join_steps(self.em.schedule, self.matrices) if fitted else self.em.stacks
+        joined = join_steps(self.em.schedule, [derivatives[number] for number in range(len(steps))])
+        counts = [stack * derivative for stack, derivative in zip(stacks, joined, strict=True)]
+        return counts + [statistic for leaf in fitted for statistic in of_leaves[leaf]]
+
+    @staticmethod
+    def _responsibilities(features: Features, matrices: Tensor, downward: Tensor) -> Tensor:
+        """The weight (N, n) that each row gives to each of one leaf's densities, in the memory order of its values."""
+        values = features.dense_values()[0]
+        if values.is_contiguous():
+            return project(matrices[0].T, downward[0]).mul_(values)
+        return (downward[0].T @ matrices[0].T).T.mul_(values)
 
 
 class EM:
-    """EM on a model's components together. Statistics are the components' lists joined, then their shares."""
+    """EM on a model's components together. Statistics are the components' lists joined, and then their shares.
+
+    Attributes:
+        parts: The EM of each component.
+        shares: The components' present weights.
+        most_rows: About how many rows one expectation has room for.
+    """
 
     def __init__(self, model: Density, sample: Tensor, dtype: torch.dtype) -> None:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
-        self.parameters = [part.parameters() for part in self.parts]
         self.shares = torch.stack([share for share, _ in model.terms()])
         width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
         self.most_rows = _NUMBERS_A_BATCH / width
-        """About how many rows one expectation has room for."""
         self._blank = model.blank()
 
     def prepare(self, x: Tensor) -> list[Prepared]:
+        """What each component needs of a batch (d, n)."""
         return [part.prepare(x) for part in self.parts]
 
     def expect(self, prepared: Sequence[Prepared], weights: Tensor, power: float = 1.0) -> list[Tensor]:
         """A batch's weighted statistics, then the sum of its weighted log-likelihoods.
 
-        A ``power`` below 1 tempers the Gaussian blocks, so that their laws overlap more and overfit less.
+        A ``power`` below 1 tempers the fitted leaves, so that their densities overlap more and overfit less.
         """
-        passes = [_Expectation(*parts, power) for parts in zip(self.parts, self.parameters, prepared, strict=True)]
+        passes = [_Expectation(part, own, power) for part, own in zip(self.parts, prepared, strict=True)]
         joint = torch.stack([part.log_likelihood for part in passes]) + self.shares.log()[:, None]
         posterior = joint.softmax(0) * weights
         statistics = [found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)]
@@ -147,12 +176,14 @@ class EM:
     def terms(
         self, rows: Rows, cache: dict[int, list[Prepared]] | None = None, power: float = 1.0
     ) -> Iterator[list[Tensor]]:
-        """For each run of the rows, :meth:`expect` and then the total weight. ``cache`` keeps the prepared runs."""
-        pieces = max(1, round(len(rows) / max(16, min(4096, int(self.most_rows)))))
+        """For each run of the rows, `expect` and then the total weight. ``cache`` keeps the prepared runs."""
+        at_once = max(_FEWEST_ROWS_AT_ONCE, min(_MOST_ROWS_AT_ONCE, int(self.most_rows)))
+        pieces = max(1, round(len(rows) / at_once))
         runs = zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)
         for index, (x, weights) in enumerate(runs):
-            # A process without rows still owes the others a sum of zeros.
-            x, weights = (x, weights) if len(weights) else (self._blank, weights.new_zeros(1))
+            if not len(weights):
+                # A process without rows still owes the others a sum of zeros.
+                x, weights = self._blank, weights.new_zeros(1)
             prepared = (cache or {}).get(index) or self.prepare(x)
             if cache is not None:
                 cache[index] = prepared
@@ -162,35 +193,38 @@ class EM:
         """Those that the model itself expects, which are those of a row with nothing observed."""
         return self.expect(self.prepare(self._blank), self._blank.new_ones(1))[:-1]
 
-    def _by_part(self, values: Sequence[Any]) -> Iterator[tuple[NetworkEM, Sequence[Any]]]:
+    def _places(self) -> Iterator[tuple[NetworkEM, slice]]:
+        """Each component, and where its statistics lie in the list."""
         start = 0
         for part in self.parts:
-            yield part, values[start : (start := start + len(part.stacked) + len(part.blocks))]
+            yield part, slice(start, start + part.statistics_count)
+            start += part.statistics_count
 
     def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> None:
-        """``smoothing`` gives, for each statistic that is a stack, the pseudo-rows of each of its states."""
+        """Set all parameters. ``smoothing`` gives, for each statistic that is a stack, its states' pseudo-rows."""
         self.shares = (statistics[-1] + 1e-12) / statistics[-1].sum()
-        self.parameters = [
-            part.maximise(own, count, rows[: len(part.stacked)])
-            for (part, own), (_, rows) in zip(self._by_part(statistics), self._by_part(smoothing), strict=True)
-        ]
+        for part, places in self._places():
+            part.maximise(statistics[places], count, smoothing[places])
 
     def retuned(
         self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Sequence[float]
     ) -> list[float]:
         """Move each stack's smoothing one notch in the direction that makes the held-out counts more likely."""
         tuned = list(smoothing)
-        for part, places in self._by_part(range(len(smoothing))):
-            for place in places[: len(part.stacked)]:
-                less, more = (max(0.01, min(300.0, smoothing[place] * factor)) for factor in (1 / _NOTCH, _NOTCH))
+        for part, places in self._places():
+            for place in range(places.start, places.start + len(part.stacks)):
+                less = max(_LEAST_SMOOTHING, min(_MOST_SMOOTHING, smoothing[place] / _NOTCH))
+                more = max(_LEAST_SMOOTHING, min(_MOST_SMOOTHING, smoothing[place] * _NOTCH))
                 ratio = _smoothed(statistics[place] * count, more) / _smoothed(statistics[place] * count, less)
                 gain = float((held_out[place] * ratio.log()).sum())
                 # Where smoothing makes no difference, rounding must not decide.
-                tuned[place] = tuned[place] if abs(gain) < 1e-9 else more if gain > 0 else less
+                if abs(gain) >= 1e-9:
+                    tuned[place] = more if gain > 0 else less
         return tuned
 
     def model(self) -> Density:
-        parts = [part.build(parameters) for part, parameters in zip(self.parts, self.parameters, strict=True)]
+        """A model with the present parameters."""
+        parts = [part.build() for part in self.parts]
         return parts[0] if len(parts) == 1 else Mixture(parts, self.shares)
 
 

@@ -107,7 +107,7 @@ class OnlineEM(Method):
         sample: Tensor,
     ) -> None:
         self.em = _em(model, sample, options)
-        self.has_blocks = any(part.blocks for part in self.em.parts)
+        self.has_blocks = any(part.fitted_leaves for part in self.em.parts)
         super().__init__(model, training, held_out, options, generator)
         functions = sum(min(basis.size, 100) for _, part in model.terms() for basis in part.leaf_bases)
         self._caches = 8 * functions * len(training) <= options.memory

@@ -15,7 +15,7 @@ from torchtt.density import TreeDensity
 from torchtt.density.layout import leaf_columns, leaf_tree, variable_tree
 from torchtt.density.tree_density import nonnegative_shapes, random_cores
 from torchtt.learn.dependence import chow_liu_tree, spanning_tree
-from torchtt.learn.likelihood.blocks import BlockRows, fitted_laws, variance_floor
+from torchtt.leaves.gaussian_fit import BlockRows, fitted_laws, variance_floor
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks
 

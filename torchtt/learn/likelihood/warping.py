@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchtt._support.draws import integers, normals
 from torchtt.bases import normal
-from torchtt.bases.gaussian import faint_exp
 from torchtt.bases.warp import Warp
-from torchtt.learn.likelihood.blocks import fitted_laws, moment_matrices, variance_floor
 from torchtt.learn.likelihood.structure import seeded_block
+from torchtt.leaves.gaussian import faint_exp
+from torchtt.leaves.gaussian_fit import fitted_laws, moment_matrices, variance_floor
 
 _FEWEST_ROWS = 200
 _MOST_LAWS = 64

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchtt.bases import normal
-from torchtt.bases.base import Basis, Moments
+from torchtt.bases.base import Moments
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.law import Law, pick, shares, uniform
 from torchtt.bases.orthonormal import recurrence
 from torchtt.bases.warp import Warp
+from torchtt.leaves.base import Leaf, LeafEM
 
 _MEHLER_TERMS = 48
 
 
-class GaussianBlock(nn.Module, Basis):
+class GaussianBlock(Leaf):
     """N normal densities in the normal scores of k variables.
 
     Strong ties between continuous variables need very high ranks, and a few covariances describe them at once.
@@ -33,7 +34,7 @@ class GaussianBlock(nn.Module, Basis):
     nonnegative = True
 
     def __init__(self, warps: Sequence[Sequence[Sequence[float]]], means: Tensor, factors: Tensor) -> None:
-        super().__init__()
+        super().__init__(len(warps))
         k = len(warps)
         if means.ndim != 2 or means.shape[1] != k or factors.shape != (*means.shape, k) or not means.numel():
             raise ValueError(f"a GaussianBlock over {k} variables needs means (N, {k}) and factors (N, {k}, {k})")
@@ -124,7 +125,7 @@ class GaussianBlock(nn.Module, Basis):
             self.warps[position], probabilities, _reassemble(means, places), _reassemble(deviations, places)
         )
 
-    def given(self, x: Tensor, kept: list[int]) -> GaussianBlock:
+    def restricted(self, x: Tensor, kept: list[int]) -> GaussianBlock:
         """The block over the kept positions, each normal law conditioned on one row x of shape (k, 1)."""
         seen = (~x[:, 0].isnan()).nonzero()[:, 0].tolist()
         predictor, residual = normal.regression(*self.laws(), seen)
@@ -132,8 +133,14 @@ class GaussianBlock(nn.Module, Basis):
         warps = [self.warps[position] for position in kept]
         return GaussianBlock.from_covariances(warps, *normal.restricted(means, residual, kept)).to(self.means.dtype)
 
-    def extra_repr(self) -> str:
-        return f"variables={len(self.warps)}, size={self.size}"
+    @property
+    def complexity(self) -> int:
+        return self.size * (len(self.warps) * (len(self.warps) + 3) // 2)
+
+    def start_em(self, sample: Tensor, dtype: torch.dtype) -> LeafEM:
+        from torchtt.leaves.gaussian_fit import BlockEM
+
+        return BlockEM(self, sample, dtype)
 
 
 class _BlockLaw(Law):

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases import GaussianBlock, normal
+from torchtt.bases import normal
 from torchtt.bases.features import DenseFeatures
-from torchtt.bases.gaussian import faint_exp
 from torchtt.bases.warp import Warp
+from torchtt.leaves.base import LeafEM
+from torchtt.leaves.gaussian import GaussianBlock, faint_exp
 
 # Each covariance starts from this many rows' worth of the pooled one.
 _POOLED_ROWS = 0.01
@@ -99,3 +100,26 @@ def fitted_laws(moments: Tensor, count: float, floor: Tensor) -> Laws:
     # Sums in float32 leave errors in proportion to the squared mean, which must not make a variance negative.
     rounding = 2e-6 * (1 + means.square().sum(1, keepdim=True))
     return means, covariances + (floor + rounding).diag_embed()
+
+
+class BlockEM(LeafEM):
+    """A block's laws while EM runs."""
+
+    def __init__(self, block: GaussianBlock, sample: Tensor, dtype: torch.dtype) -> None:
+        self.block, self.dtype = block, dtype
+        self.laws, self.floor = block.laws(), variance_floor(block.warps, sample)
+
+    def prepare(self, x: Tensor) -> BlockRows:
+        return BlockRows.of(self.block, x, self.dtype)
+
+    def features(self, prepared: BlockRows, power: float) -> DenseFeatures:
+        return prepared.features(self.laws, power, self.dtype)
+
+    def statistics(self, prepared: BlockRows, responsibilities: Tensor) -> list[Tensor]:
+        return [prepared.moments(self.laws, responsibilities)]
+
+    def maximise(self, statistics: Sequence[Tensor], count: float) -> None:
+        self.laws = fitted_laws(statistics[0], count, self.floor)
+
+    def leaf(self) -> GaussianBlock:
+        return GaussianBlock.from_covariances(self.block.warps, *self.laws)

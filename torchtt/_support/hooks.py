@@ -1,0 +1,30 @@
+"""What torch's own tools may have attached to a module."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from torch import nn
+from torch.nn.modules import module as torch_module
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+
+def any_hooks(modules: Iterable[nn.Module]) -> bool:
+    """Whether a hook expects one of the modules to be called."""
+    if torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks:
+        return True
+    if torch_module._global_backward_hooks or torch_module._global_backward_pre_hooks:
+        return True
+    for module in modules:
+        if module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks:
+            return True
+    return False
+
+
+def refresh_weights(module: nn.Module) -> None:
+    """Bring pruned and normalised weights up to date, which torch does only when their module is called."""
+    for hook in module._forward_pre_hooks.values():
+        if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm):
+            hook(module, ())

@@ -1,0 +1,66 @@
+"""How a network's leaves meet the rows: which are evaluated together, and on how many rows at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtt.bases.features import Features
+from torchtt.leaves import Leaf
+from torchtt.network.schedule import Step, fold
+from torchtt.tree import DimensionTree
+
+# One node's products for a chunk of rows should stay in a core's cache.
+_NUMBERS_IN_CACHE = 2**16
+# All messages that a downward pass needs should stay within 128 MiB.
+_NUMBERS_KEPT = 2**24
+_FEWEST_ROWS, _MOST_ROWS = 256, 16384
+_FEWEST_ROWS_KEPT, _MOST_ROWS_KEPT = 64, 4096
+
+
+class Wiring:
+    """A tree, the shapes of its cores and its leaves: all that does not change with the parameters' values.
+
+    Attributes:
+        folding: The network's schedules.
+        chunk: How many rows to evaluate at once.
+        kept_chunk: The same for the computations that keep every message.
+    """
+
+    def __init__(self, tree: DimensionTree, shapes: Sequence[Sequence[int]], leaves: Sequence[Leaf]) -> None:
+        self.tree, self.leaves = tree, list(leaves)
+        self.folding = fold(tree, shapes, [leaf.fold_key for leaf in leaves])
+        continuous = [leaf for leaf in leaves if not leaf.discrete]
+        # A leaf's values are made once and read once, so they weigh less on the cache than a node's products.
+        widest = max([self.folding.widest, *(leaf.size // 4 for leaf in continuous)])
+        in_cache, most_kept = _NUMBERS_IN_CACHE // widest, _MOST_ROWS_KEPT
+        if any(leaf.orthonormal for leaf in continuous):
+            # Such a basis is evaluated degree by degree, which pays off only on long runs of rows.
+            in_cache, most_kept = 4 * in_cache, 2 * most_kept
+        self.chunk = min(_MOST_ROWS, max(_FEWEST_ROWS, in_cache))
+        affordable = max(_FEWEST_ROWS_KEPT, _NUMBERS_KEPT // self.folding.total_width)
+        self.kept_chunk = min(most_kept, self.chunk, affordable)
+
+    def leaves_of(self, step: Step) -> list[Leaf]:
+        """The leaves below a step's nodes."""
+        return [self.leaves[node] for node in step.nodes]
+
+    def features(self, step: Step, x: Tensor, dtype: torch.dtype) -> Features:
+        """The stacked features of a step's leaves, at rows (d, n)."""
+        leaves = self.leaves_of(step)
+        return leaves[0].features_together(leaves, variables_of(leaves, x), dtype)
+
+
+def columns_of(leaves: Sequence[Leaf]) -> list[int]:
+    """The variables of some leaves, leaf after leaf."""
+    return [column for leaf in leaves for column in leaf.columns]
+
+
+def variables_of(leaves: Sequence[Leaf], x: Tensor) -> Tensor:
+    """The variables (G, k, n) of G leaves of one width, out of all the model's (d, n)."""
+    if len(leaves) == 1:
+        return leaves[0].own(x)[None]
+    columns = torch.tensor(columns_of(leaves), device=x.device)
+    return x.index_select(0, columns).unflatten(0, (len(leaves), -1))
