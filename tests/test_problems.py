@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from tests.support import close
-from torchtt import fit_l2, problems
+from torchtt import TooLargeError, fit_l2, problems
 
 
 def test_instances_are_as_far_from_uniform_as_the_papers():
@@ -20,3 +20,9 @@ def test_the_gaussian_error_agrees_with_the_test_risk():
     model = fit_l2(problem.sample(300, 0), problem.bases)
     squared_norm = stats.multivariate_normal(cov=2 * problem.covariance).pdf(np.zeros(6))
     close(problem.relative_error(model) ** 2, 1 + model.l2_risk(problem.sample(200_000, 1)) / squared_norm, 0.01)
+
+
+@pytest.mark.parametrize("name", ["groups", "markov"])
+def test_a_sample_that_cannot_fit_is_refused(name):
+    with pytest.raises(TooLargeError):
+        problems.make(name).sample(10**13, seed=0)

@@ -16,6 +16,7 @@ from torch.quasirandom import SobolEngine
 
 from torchtt import models
 from torchtt._support.draws import normals
+from torchtt._support.limits import require_memory
 from torchtt.bases import Categorical, Legendre, LineBasis
 from torchtt.density import Density, TreeDensity
 from torchtt.density.measures import l2_distance
@@ -85,6 +86,9 @@ class Problem(ABC):
 
         Returns:
             The rows, of shape (n, d).
+
+        Raises:
+            TooLargeError: If the rows would not fit in memory.
         """
 
     @abstractmethod
@@ -126,6 +130,7 @@ class Gaussian(Problem):
         generator = torch.Generator().manual_seed(seed)
         factor = torch.linalg.cholesky(self.covariance)
         d = len(factor)
+        require_memory(n * d, f"a sample of {n:,} rows", "draw it in parts, each with its own seed")
         # Every row starts outside the bounds, and is drawn again until it is inside.
         x = factor.new_full((n, d), math.inf)
         while (outside := (x.abs() > self.bounds).any(1)).any():
