@@ -151,6 +151,12 @@ def test_small_tables(saved, content, options, expected):
         ("a;b\n1,234;2\n", "'1,234' in column 'a'", {"decimal": ","}, [1.234]),
         ("a\n1,5\n2,5\n", "one column", {"decimal": ","}, [1.5, 2.5]),
         ("a\n01/02/2024\n", "'01/02/2024'", {"day_first": True}, [Timestamp("2024-02-01")]),
+        (
+            "a\n01.02.2024\n03.04.2024\n05.06.2024\n12.31.2024\n",
+            "Line 5: '12.31.2024'",
+            {"day_first": False},
+            [Timestamp(2024, month, day) for month, day in [(1, 2), (3, 4), (5, 6), (12, 31)]],
+        ),
         ("id,7\n1,2\n3,4\n", "Line 1 may", {"header": True}, [1, 3]),
         ("a\n1.5\n2.5\nc. 3\n4\n", "Line 4: 'c. 3'", {"text_columns": ["a"]}, ["1.5", "2.5", "c. 3", "4"]),
         ("a,b\néè,1\n".encode() + b"\xe9,2\n", "byte 0xe9", {"encoding": "cp1252"}, ["Ã©Ã¨", "é"]),
@@ -161,6 +167,14 @@ def test_an_error_names_the_cause_and_the_option_that_settles_it(saved, content,
     with pytest.raises(TableError, match=f"{cause}.*{next(iter(option))}"):
         read_table(path)
     assert read_table(path, **option).iloc[:, 0].tolist() == first_column
+
+
+@pytest.mark.parametrize("separator", "./-")
+@pytest.mark.parametrize("year", ["2024", "24"])
+@pytest.mark.parametrize(("day_first", "month"), [(False, 1), (True, 2)])
+def test_day_first_holds_for_every_separator(saved, separator, year, day_first, month):
+    path = saved(f"day,v\n01{separator}02{separator}{year} 10:30,1\n")
+    assert read_table(path, day_first=day_first)["day"].tolist() == [Timestamp(2024, month, 3 - month, 10, 30)]
 
 
 def test_a_word_among_whole_numbers_gives_text_and_a_warning(saved):

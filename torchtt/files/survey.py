@@ -10,7 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchtt.files.options import ReadOptions, TableError, excerpt, warn
-from torchtt.files.values import GAPS, MISSING, PARSERS, UNITS, has, keep, kind_of, names_a_zone, plain_numbers
+from torchtt.files.values import (
+    GAPS,
+    MISSING,
+    PARSERS,
+    UNITS,
+    has,
+    keep,
+    kind_of,
+    names_a_zone,
+    parse_dates,
+    plain_numbers,
+)
 
 _GAPS = pa.array(sorted(GAPS))
 _SAMPLE = 50
@@ -99,7 +110,7 @@ class Column:
             line, cell = reading.first_misfit
             warn(
                 f"Column {excerpt(self.name)} was read as text, since {excerpt(cell)} on line {line} is not "
-                f"a {self.kind}. If that marks a gap, name it in the option missing."
+                f"a {self.kind}. If that marks a gap, name it in the option missing.{self._order_hint(cell)}"
             )
             self.kind = "text"
         elif self._two_ways is not None and self.convention is None:
@@ -117,13 +128,18 @@ class Column:
         if self.kind == "number" and not reading.fractions and (not self._gaps or reading.largest >= 2.0**53):
             integers = plain_numbers(values, self._convention).cast("i8")
             return integers.to_pandas(types_mapper=lambda _: pd.Int64Dtype() if self._gaps else None)
-        parsed = PARSERS[self.kind](values, self._convention)
+        parsed = self._parse(values, self._convention)
         if parsed.null_count > values.null_count:
             raise self._misfit_error(*_first_misfit(values, parsed, lines))
         series = parsed.to_pandas()
         if self.kind == "boolean" and self._gaps:
             return series.astype("boolean")
         return series.dt.tz_localize("UTC") if self._zoned else series
+
+    def _parse(self, values: pa.Array, convention: bool) -> pa.Array:
+        if self.kind == "date":
+            return parse_dates(values, convention, declared=self._options.day_first is not None)
+        return PARSERS[self.kind](values, convention)
 
     def _without_gaps(self, cells: pa.Array) -> pa.Array:
         gaps = pc.is_in(pc.ascii_lower(cells), _GAPS)
@@ -140,7 +156,7 @@ class Column:
         self._readings = {key: _Reading() for key in ((False, True) if given is None else (given,))}
 
     def _try(self, convention: bool, values: pa.Array, lines: np.ndarray) -> pa.Array:
-        reading, parsed = self._readings[convention], PARSERS[self.kind](values, convention)
+        reading, parsed = self._readings[convention], self._parse(values, convention)
         if parsed.null_count > values.null_count and not reading.misfits:
             reading.first_misfit = _first_misfit(values, parsed, lines)
         reading.misfits += parsed.null_count - values.null_count
@@ -166,8 +182,17 @@ class Column:
         return TableError(
             f"Line {line}: {excerpt(cell)} is not a {self.kind} like others in column {excerpt(self.name)}. "
             "Correct it, name it in the option missing, leave the line out with drop_lines, "
-            "or name the column in text_columns."
+            f"or name the column in text_columns.{self._order_hint(cell)}"
         )
+
+    def _order_hint(self, cell: str) -> str:
+        """Advice for a date that would fit with its day and month the other way round."""
+        if self.kind != "date":
+            return ""
+        for day_first in (False, True):
+            if parse_dates(pa.array([cell]), day_first, declared=True).null_count == 0:
+                return f" It is a date with day_first={day_first}."
+        return ""
 
 
 def _first_misfit(values: pa.Array, parsed: pa.Array, lines: np.ndarray) -> tuple[int, str]:

@@ -105,8 +105,11 @@ def _parse_clocks(cells: pa.Array, _: bool) -> pa.Array:
     return pc.multiply(_microseconds(parts), _sign(parts)).cast(pa.duration("us"))
 
 
-def _parse_dates(cells: pa.Array, day_first: bool) -> pa.Array:
-    """Instants without a zone; those that name one are moved to UTC."""
+def parse_dates(cells: pa.Array, day_first: bool, declared: bool = False) -> pa.Array:
+    """Instants without a zone; those that name one are moved to UTC.
+
+    Dates with points have the day first in nearly every country, so only a `declared` order can put their month first.
+    """
     try:
         if pc.min(pc.binary_length(cells)).as_py() in range(10, 30):
             return cells.cast(pa.timestamp("us"))
@@ -114,7 +117,8 @@ def _parse_dates(cells: pa.Array, day_first: bool) -> pa.Array:
         pass
     parts = pc.extract_regex(cells, f"^{_DATE}$")
     days = pc.struct_field(parts, "day").dictionary_encode()
-    midnight = pa.array([_day(day, day_first) for day in days.dictionary.to_pylist()], pa.timestamp("us"))
+    midnights = [_day(day, day_first or ("." in day and not declared)) for day in days.dictionary.to_pylist()]
+    midnight = pa.array(midnights, pa.timestamp("us"))
     offset = pc.add(pc.multiply(_integers(parts, "zone_hours"), 60), _integers(parts, "zone_minutes"))
     time = _microseconds(parts)
     time = keep(time, pc.less_equal(time, 86_400_000_000))
@@ -126,8 +130,7 @@ def _day(text: str, day_first: bool) -> datetime | None:
     first, second, third = re.split(r"[-/., ]+", text)
     if len(first) == 4 and first.isdigit():
         year, month, day = first, second, third
-    # Dates with points have the day first wherever they are used.
-    elif second.isalpha() or (first.isdigit() and (day_first or "." in text)):
+    elif second.isalpha() or (first.isdigit() and day_first):
         day, month, year = first, second, third
     else:
         month, day, year = first, second, third
@@ -174,6 +177,6 @@ def _microseconds(parts: pa.StructArray) -> pa.Array:
 PARSERS: dict[str, Callable[[pa.Array, bool], pa.Array]] = {
     "number": parse_numbers,
     "boolean": _parse_booleans,
-    "date": _parse_dates,
+    "date": parse_dates,
     "clock": _parse_clocks,
 }
