@@ -57,6 +57,36 @@ def test_score_sample_and_impute(run):
     pd.testing.assert_frame_equal(filled.mask(table.isna()), table)
 
 
+def test_score_says_why_a_row_is_odd(run, folder):
+    (folder / "odd.csv").write_text("kind,$x^,zip\nbär,5.1,01\nbär,-30.5,10\nNA,NA,NA\n")
+    scores = pd.read_csv(io.StringIO(run("score", "model", "odd.csv", "--anomaly", "--explain", "--cells")))
+    assert scores["anomaly"][0] < 0.9 < 0.99 < scores["anomaly"][1]
+    assert scores.loc[1, ["odd_column", "value"]].tolist() == ["$x^", -30.5] and pd.isna(scores["odd_column"][2])
+    close(float(scores["expected"][1]), 5, 0.1)
+    assert scores["surprise:$x^"][1] == scores["surprise"][1] > 5 > scores["surprise:zip"][1]
+    assert scores["expected:kind"][0] == "bär"
+
+
+def test_serial_numbers_declared_as_dates_and_codes_kept_as_text(run, folder):
+    rows = "".join(f"{45292 + k},{100 + k % 40}\n" for k in range(80))
+    (folder / "serial.csv").write_text(f"day,code\n{rows},100\n")
+    run("fit", "serial.csv", "-o", "serial", "--type", "day=datetime", "--text-columns", "code", "--no-relations", "-q")
+    assert TableDensity.load("serial").columns_["type"].tolist() == ["datetime", "categorical"]
+    run("impute", "serial", "serial.csv", "--strategy", "median", "-o", "days.csv")
+    days = read_table("days.csv")["day"]
+    assert days[0] == pd.Timestamp("2024-01-01") and days.between("2024-01-01", "2024-03-31").all()
+
+
+def test_a_model_of_any_frame_serves_files(run):
+    numbers = np.random.default_rng(0).normal(size=60).round(2)
+    frame = pd.DataFrame({("band", 1): pd.cut(numbers, [-9, 0, 9]), 7: numbers.astype(str)})
+    TableDensity(random_state=0, options={"max_steps": 1}).fit(frame).save("banded")
+    run("sample", "banded", "-n", "5", "--given", "('band', 1)=(0, 9]", "-o", "banded.csv")
+    rows = read_table("banded.csv", header=True)
+    assert rows.columns.tolist() == ["('band', 1)", "7"] and (rows.iloc[:, 0] == "(0, 9]").all()
+    assert np.isfinite(np.loadtxt(io.StringIO(run("score", "banded", "banded.csv")), skiprows=1)).all()
+
+
 def test_columns_that_the_model_lacks_are_ignored_and_kept(run, capsys):
     table = read_table("table.csv")
     table.insert(1, "remarks", ["late", None] * 200)

@@ -43,9 +43,7 @@ def load_estimator(arguments: Namespace) -> TableDensity:
     from torchtt.tabular import TableDensity
 
     estimator = TableDensity.load(arguments.model)
-    for column in estimator.schema_:
-        column.name = str(column.name)
-    estimator.framed_ = True
+    estimator.format_ = estimator.format_.with_text_names()
     return estimator
 
 
@@ -57,9 +55,9 @@ def read_for(estimator: TableDensity, path: str, arguments: Namespace) -> Iterat
     """
     from torchtt.files import read_chunks
 
-    names = estimator.schema_.names
+    names = estimator.format_.names.tolist()
     text_columns = [
-        column.name
+        str(column.name)
         for column in estimator.schema_
         if column.kind in ("categorical", "identifier") and column.dtype in ("str", "string", "object")
     ]
@@ -76,7 +74,7 @@ def read_for(estimator: TableDensity, path: str, arguments: Namespace) -> Iterat
 
 def known_columns(estimator: TableDensity, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame without the columns that the estimator was not fitted to."""
-    return frame.loc[:, frame.columns.isin(estimator.schema_.names)]
+    return frame.loc[:, frame.columns.isin(estimator.format_.names)]
 
 
 def __getattr__(name: str) -> Any:

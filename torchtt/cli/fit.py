@@ -33,8 +33,16 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=TYPE",
-        help="override a column's type: real, integer, categorical, boolean, datetime, time or identifier",
+        help="override a column's type: real, integer, categorical, boolean, datetime, time, identifier or text",
     )
+    add(
+        "--relation",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help='declare a relation between columns, such as "total = net + tax" or "start <= end"',
+    )
+    add("--no-relations", "--no_relations", action="store_true", help="search for no relation beyond the declared ones")
     add("--memory", type=float, default=1.0, metavar="GIB", help="the budget for rows in memory (default: 1)")
     add("--checkpoint", metavar="PATH", help="keep the fit's state here; the same command resumes from it")
     add("--seed", type=int, default=0, help="the seed of the fit (default: 0)")
@@ -50,9 +58,13 @@ def run(arguments: Namespace) -> None:
     options = {"memory": int(arguments.memory * _BYTES_IN_A_GIB), "progress": None, "checkpoint": arguments.checkpoint}
     if arguments.quiet:
         options["progress"] = False
-    estimator = TableDensity(arguments.components, arguments.method, dict(arguments.type), options, arguments.seed)
+    reading = commands.reading_options(arguments)
+    column_types = dict.fromkeys(reading.get("text_columns", ()), "text") | dict(arguments.type)
+    estimator = TableDensity(
+        arguments.components, arguments.method, column_types, options, arguments.seed, _relations(arguments)
+    )
 
-    chunks = partial(read_chunks, arguments.file, commands.chunk_rows(), **commands.reading_options(arguments))
+    chunks = partial(read_chunks, arguments.file, commands.chunk_rows(), **reading)
     first, *more = itertools.islice(chunks(), 2)
     if more:
         estimator.fit_chunks(chunks)
@@ -64,6 +76,14 @@ def run(arguments: Namespace) -> None:
     if not arguments.quiet:
         print(describe_columns(estimator), file=sys.stderr)
         print(f"fitted {estimator.schema_.rows:,} rows; wrote {output}", file=sys.stderr)
+
+
+def _relations(arguments: Namespace) -> bool | list[str]:
+    if not arguments.relation:
+        return not arguments.no_relations
+    if arguments.no_relations:
+        return arguments.relation
+    return [*arguments.relation, "auto"]
 
 
 def _check_output(output: Path, table: str) -> None:

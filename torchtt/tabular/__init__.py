@@ -2,7 +2,8 @@
 
 from torchtt._support.moved import moved_names
 from torchtt.files import read_chunks, read_table, write_table
+from torchtt.tabular.anomalies import Explanation
 from torchtt.tabular.estimator import TableDensity
 
-__all__ = ["TableDensity", "read_chunks", "read_table", "write_table"]
+__all__ = ["Explanation", "TableDensity", "read_chunks", "read_table", "write_table"]
 __getattr__ = moved_names(__name__)

@@ -2,45 +2,57 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn import get_config
+from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
 from torchtt.density import storage
-from torchtt.density.measures import LevelSets
+from torchtt.tabular.anomalies import Detector, Explanation, RowSample, cell_surprises
+from torchtt.tabular.frames import Container, FrameFormat, OpenedTable, open_table
+from torchtt.tabular.frames.backing import unwrap
 from torchtt.tabular.model import TableModel, seed_from
 from torchtt.tabular.report import make_report
 from torchtt.tabular.schema import Schema
-from torchtt.tabular.training import Chunks, Training
+from torchtt.tabular.training import Training
 
-_ANOMALY_DRAWS = 5_000
+_POINT_STRATEGIES = ("mean", "median")
+_STRATEGIES = ("draw", *_POINT_STRATEGIES)
 
 
-class TableDensity(DensityMixin, BaseEstimator):
-    """The joint distribution of a table's columns. Missing cells are allowed everywhere.
+class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
+    """The joint distribution of a table's columns. One fit samples, imputes, predicts and finds outliers.
+
+    A table is a pandas or polars frame, an Arrow table or an array, and any cell may be missing. Columns are matched
+    by name, or by position if either table is an array. Results keep the table's kind, names and dtypes.
 
     Args:
         components: The number of networks to average; by default 4, or 1 for fewer than 500 rows.
         method: "em" or "gradient" fit by likelihood; "l2" fits by the L2 contrast and needs complete rows.
-        column_types: Overrides by name: real, integer, categorical, boolean, datetime, time or identifier.
-        options: Further arguments of ``fit_likelihood`` or ``fit_l2``, such as ``{"max_rank": 16}``.
+        column_types: Overrides by name: real, integer, categorical, boolean, datetime, time, identifier or text.
+        options: Further arguments of `fit_likelihood` or `fit_l2`, such as `{"max_rank": 16}`.
         random_state: The seed of the fit, and of draws that are given none of their own.
         relations: True finds exact relations between columns, and False finds none. A list declares some, such as
-            ``["total = net + tax", "start <= end"]``; with ``"auto"`` in it, more are searched for.
+            `["total = net + tax", "start <= end"]`; with `"auto"` in it, more are searched for.
+        transform_strategy: How `transform` fills gaps: "median", "mean" or "draw", as in `impute`.
 
     Attributes:
         columns_: A frame that shows each column's type.
         relations_: The relations between columns, each in plain words.
-        model_: The fitted :class:`torchtt.Density`. Its first variables stand for the columns, in their order.
+        model_: The fitted `torchtt.Density`. Its first variables stand for the columns, in their order.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if all of them are text.
 
-    >>> frame = pd.DataFrame({"sky": ["clear", "grey"] * 50, "rain": [False, True] * 50})
-    >>> TableDensity(random_state=0).fit(frame).predict_proba(frame[:1], "rain").round(1).to_numpy().tolist()
-    [[1.0, 0.0]]
+    Example:
+        >>> frame = pd.DataFrame({"sky": ["clear", "grey"] * 50, "rain": [False, True] * 50})
+        >>> TableDensity(random_state=0).fit(frame).predict(frame[:2], "rain").tolist()
+        [False, True]
     """
 
     def __init__(
@@ -51,6 +63,7 @@ class TableDensity(DensityMixin, BaseEstimator):
         options: Mapping[str, Any] | None = None,
         random_state: Any = None,
         relations: bool | Sequence[str] = True,
+        transform_strategy: str = "median",
     ) -> None:
         self.components = components
         self.method = method
@@ -58,70 +71,151 @@ class TableDensity(DensityMixin, BaseEstimator):
         self.options = options
         self.random_state = random_state
         self.relations = relations
+        self.transform_strategy = transform_strategy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"relations": True, **state})
+        super().__setstate__({"relations": True, "transform_strategy": "median", **state})
         # Version 1 pickled the schema and the density alone.
         if "model_" in state and "table_" not in state:
-            self._adopt(TableModel(state["schema_"], state["model_"]), state["framed_"])
+            table = TableModel(state["schema_"], state["model_"])
+            self._adopt(table, FrameFormat.of_schema(table.schema, state["framed_"]), None)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.method != "l2"
         tags.input_tags.string = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _rng(self, random_state: Any = None) -> np.random.Generator:
-        state = self.random_state if random_state is None else random_state
-        return np.random.default_rng(state.randint(2**31) if isinstance(state, np.random.RandomState) else state)
-
-    def _training(self) -> Training:
-        seed = seed_from(self._rng())
-        return Training(self.method, self.components, self.column_types or {}, seed, self.options or {}, self.relations)
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Infer the columns' types and learn their joint distribution. ``y`` is ignored."""
-        return self._adopt(self._training().on_frame(_as_frame(X), sample_weight), isinstance(X, pd.DataFrame))
+        """Infer the columns' types and learn their joint distribution.
 
-    def fit_chunks(self, chunks: Chunks) -> Self:
-        """Fit a table larger than memory, from a function that yields its frames anew at each call."""
-        return self._adopt(self._training().on_chunks(chunks), True)
+        Args:
+            X: The table.
+            y: Ignored. To predict a column, make it part of the table.
+            sample_weight: One weight for each row. Small whole weights repeat their rows.
 
-    def _adopt(self, table: TableModel, framed: bool) -> Self:
-        schema = table.schema
-        self.table_, self.schema_, self.model_, self.framed_ = table, schema, table.density, framed
-        self.columns_, self.n_features_in_ = table.summary(), len(schema.columns)
-        self.relations_ = table.relations_in_words()
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in schema.names):
-            self.feature_names_in_ = np.array(schema.names, dtype=object)
-        return self
+        Returns:
+            This estimator.
 
-    def _frame(self, X: Any) -> pd.DataFrame:
-        check_is_fitted(self)
-        frame = _as_frame(X)
-        if isinstance(X, pd.DataFrame) and self.framed_:
-            return frame
-        if frame.shape[1] != self.n_features_in_:
-            expected = f"{type(self).__name__} is expecting {self.n_features_in_} features as input"
-            raise ValueError(f"X has {frame.shape[1]} features, but {expected}")
-        return frame.set_axis(self.schema_.names, axis=1)
+        Raises:
+            ValueError: If the table has fewer than two rows, or a value does not fit its column's declared type.
+        """
+        _check_strategy("transform_strategy", self.transform_strategy, _STRATEGIES)
+        frame, container = open_table(X)
+        frame_format = FrameFormat.learn([frame], container, self.column_types or {})
+        plain, rng = frame_format.to_plain(frame), self._rng()
+        table = self._training(frame_format, rng).on_frame(plain, sample_weight)
+        sample = RowSample(rng)
+        sample.add(plain, sample_weight)
+        return self._adopt(table, frame_format, sample.detector(table))
+
+    def fit_chunks(self, chunks: Callable[[], Iterable[Any]]) -> Self:
+        """Fit a table larger than memory.
+
+        Args:
+            chunks: A function that yields the table's pieces anew at each call, such as
+                `lambda: read_chunks("big.csv")`.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If there is no piece, or for the same reasons as in `fit`.
+        """
+        _check_strategy("transform_strategy", self.transform_strategy, _STRATEGIES)
+        pieces = map(open_table, chunks())
+        first, container = next(pieces, (None, Container()))
+        if first is None:
+            raise ValueError("the table has 0 sample(s), since the function gave no chunk; a fit needs at least 2 rows")
+        frames = itertools.chain([first], (frame for frame, _ in pieces))
+        frame_format = FrameFormat.learn(frames, container, self.column_types or {})
+        rng = self._rng()
+        training, sample = self._training(frame_format, rng), RowSample(rng)
+
+        def plain_chunks() -> Iterator[pd.DataFrame]:
+            return sample.watching(frame_format.to_plain(open_table(chunk)[0]) for chunk in chunks())
+
+        table = training.on_chunks(plain_chunks)
+        return self._adopt(table, frame_format, sample.detector(table))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Each row's log-density over its observed cells. A new category counts as half a training row."""
-        frame = self._frame(X)
-        return self.table_.log_density(frame)
+        """Each row's log-density over its observed cells. A new category counts as half a training row.
+
+        Args:
+            X: A table with all the columns.
+
+        Returns:
+            One number for each row.
+        """
+        plain = self._open(X).plain
+        return self.table_.log_density(plain)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-density."""
+        """The mean log-density.
+
+        Args:
+            X: A table with all the columns.
+            y: Ignored.
+            sample_weight: One weight for each row.
+
+        Returns:
+            The mean of `score_samples`.
+        """
         return float(np.average(self.score_samples(X), weights=sample_weight))
 
     def anomaly_scores(self, X: Any, random_state: Any = None) -> np.ndarray:
-        """For each row, the probability of a more likely one: near 1 for outliers, and 1 with a new category."""
-        frame = self._frame(X)
-        x, unexpected = self.table_.encode(frame, complete=True)
-        scores = LevelSets(self.model_, _ANOMALY_DRAWS, seed_from(self._rng(random_state))).anomaly_score(x)
-        return np.where(unexpected.any(1), 1.0, scores.double().numpy())
+        """For each row, the probability that a normal row is less odd.
+
+        Scores are uniform between 0 and 1 on new normal rows, so a threshold of 0.99 flags about 1% of those. They are
+        near 1 for outliers, and keep the order of even the oddest rows. A row with gaps is judged by its other cells.
+
+        Args:
+            X: A table with all the columns.
+            random_state: Only an estimator that has no summary of its training rows draws rows to stand in for them,
+                and this is their seed. It was fitted to fewer than 20 rows, or saved by an earlier version.
+
+        Returns:
+            One score for each row.
+
+        Example:
+            >>> frame = pd.DataFrame({"x": np.random.default_rng(0).normal(size=200)})
+            >>> TableDensity().fit(frame).anomaly_scores(pd.DataFrame({"x": [0.0, 9.0]})) > 0.99
+            array([False,  True])
+        """
+        plain = self._open(X).plain
+        detector = self.detector_ or Detector.of_draws(self.table_, self._rng(random_state))
+        return detector.scores(self.table_, plain)
+
+    def explain(self, X: Any) -> Explanation:
+        """Say why rows are odd: how surprising each cell is given the rest of its row, and what was expected there.
+
+        This costs a few scores for each column, so on a wide table explain only the rows that `anomaly_scores` flags.
+
+        Args:
+            X: A table with all the columns.
+
+        Returns:
+            The tables `surprise` and `expected`. Under the model, a surprise of s or more has a probability of at
+            most exp(-s).
+
+        Example:
+            >>> frame = pd.DataFrame({"sky": ["clear", "grey"] * 50, "wind": np.linspace(0, 9, 100)})
+            >>> why = TableDensity().fit(frame).explain(pd.DataFrame({"sky": ["grey"], "wind": [80.0]}))
+            >>> why.surprise.idxmax(axis=1).tolist()
+            ['wind']
+        """
+        opened = self._open(X)
+        self._require_all_columns(opened)
+        names = self.schema_.names
+        surprises = pd.DataFrame(cell_surprises(self.table_, opened.plain[names]), columns=names)
+        expected = {}
+        for column in self.schema_:
+            if column.kind in ("identifier", "empty"):
+                expected[column.name] = pd.Series(np.nan, opened.plain.index)
+            else:
+                expected[column.name] = self._predicted(opened, column.name, "median")
+        return Explanation(opened.like_input(surprises), opened.like_input(pd.DataFrame(expected)))
 
     def sample(
         self, n: int = 1, given: Mapping[Any, Any] | None = None, random_state: Any = None, gaps: bool = False
@@ -142,47 +236,151 @@ class TableDensity(DensityMixin, BaseEstimator):
             ValueError: If a column is unknown, or the conditions have probability zero.
         """
         check_is_fitted(self)
-        frame = self.table_.sample(n, given or {}, gaps, self._rng(random_state))
-        return frame if self.framed_ else frame.to_numpy()
+        plain = self.table_.sample(n, self.format_.conditions(given or {}), gaps, self._rng(random_state))
+        return self.format_.container.table(self.format_.from_plain(plain))
 
     def impute(self, X: Any, strategy: str = "draw", random_state: Any = None) -> Any:
-        """A copy with the missing cells filled in; identifiers and columns that were empty stay as they are.
+        """A copy with the missing cells filled in. Identifiers and columns that were empty stay as they are.
 
-        "draw" takes each row's cells from their joint distribution given the others. "mean" and "median" give
-        those of each number, and the most likely category.
+        Args:
+            X: A table with some or all of the columns.
+            strategy: "draw" takes each row's cells from their joint distribution given the others. "mean" and
+                "median" give those of each number, and the most likely category.
+            random_state: The seed of this call; by default the estimator's. It is mixed with the table's values and
+                index, so the same call gives the same draws, and calls on other rows give independent ones.
+
+        Returns:
+            A table of the same kind, with the same names and index. A column keeps its dtype if that can hold the
+            new values.
+
+        Raises:
+            ValueError: If the strategy or a column is unknown.
         """
-        if strategy not in ("draw", "mean", "median"):
-            raise ValueError(f'strategy must be "draw", "mean" or "median", got {strategy!r}')
-        frame, rng = self._frame(X).copy(), self._rng(random_state)
-        for name, values in self.table_.fill(frame, strategy, rng).items():
-            frame[name] = _filled(frame[name], frame[name].isna().to_numpy(), values)
-        return frame.set_axis(X.columns, axis=1) if isinstance(X, pd.DataFrame) else frame.to_numpy()
+        _check_strategy("strategy", strategy, _STRATEGIES)
+        opened = self._open(X)
+        return opened.container.table(self._imputed(opened, strategy, random_state))
 
-    def _target(self, column: Any) -> Any:
-        return self.schema_.names[-1] if column is None else column
+    def transform(self, X: Any) -> Any:
+        """Fill the gaps as a pipeline step, by `transform_strategy`.
 
-    def predict_proba(self, X: Any, column: Any = None) -> pd.DataFrame:
-        """The probabilities of a column's categories given each row's other cells; by default the last column's.
+        Args:
+            X: A table with all the columns.
 
-        A column of numbers is cut into ten ranges. X may lack columns, which then count as missing.
+        Returns:
+            A table of the same kind, or of the kind that `set_output` asks for, with its columns in training's order.
         """
-        frame = self._frame(X)
-        return self.table_.probabilities(frame, self._target(column)).set_axis(frame.index)
+        _check_strategy("transform_strategy", self.transform_strategy, _STRATEGIES)
+        opened = self._open(X)
+        self._require_all_columns(opened)
+        filled = self._imputed(opened, self.transform_strategy, None)
+        order = [opened.plain.columns.get_loc(name) for name in self.schema_.names]
+        filled = filled.take(order, axis=1)
+        # scikit-learn would convert between libraries through an array of objects, and lose the dtypes.
+        output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
+        if output == "polars" and opened.container.library != "polars":
+            return Container("polars").table(filled)
+        if output == "pandas" and opened.container.schema is not None:
+            return filled.apply(unwrap)
+        return opened.container.table(filled)
 
-    def predict_quantiles(
-        self, X: Any, column: Any = None, levels: Sequence[float] = (0.05, 0.5, 0.95)
-    ) -> pd.DataFrame:
-        """Quantiles of a column given each row's other cells, one column a level."""
-        frame = self._frame(X)
-        return self.table_.quantiles(frame, self._target(column), np.atleast_1d(levels).tolist()).set_axis(frame.index)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that `transform` returns.
 
-    def probability(self, event: Mapping[Any, Any], given: Mapping[Any, Any] | None = None) -> float:
-        """The probability that every column of ``event`` meets its condition, given ``{column: value}``.
+        Args:
+            input_features: The names of the input's columns. They must be training's, if that had names as text.
 
-        A condition is a value, a list of values, or a tuple (low, high) that includes both ends; None is open.
+        Returns:
+            The names. Those of an array's columns are "x0", "x1" and so on.
+
+        Raises:
+            ValueError: If `input_features` does not match the training table.
         """
         check_is_fitted(self)
-        return self.table_.probability(event, given or {})
+        if self.framed_:
+            names = self.format_.names.to_numpy(object, copy=True)
+        else:
+            names = np.array([f"x{place}" for place in range(self.n_features_in_)], dtype=object)
+        if input_features is None:
+            return names
+        if len(input_features) != len(names):
+            raise ValueError(f"input_features should have length equal to the {len(names)} columns")
+        if hasattr(self, "feature_names_in_") and list(input_features) != list(names):
+            raise ValueError(f"input_features is not equal to feature_names_in_, which are {list(names)[:30]}")
+        return np.fromiter(input_features, dtype=object)
+
+    def predict(self, X: Any, column: Any = None, strategy: str = "median") -> Any:
+        """One column's value in each row, given the row's other cells.
+
+        Args:
+            X: A table. The column itself is ignored there, and columns that it lacks count as missing.
+            column: The column's name; by default the last column's.
+            strategy: "median" or "mean" for numbers and dates. A category is always the most likely one.
+
+        Returns:
+            A series of X's kind in the column's dtype, or a vector for an array.
+
+        Raises:
+            ValueError: If the column is unknown or is not modelled.
+        """
+        _check_strategy("strategy", strategy, _POINT_STRATEGIES)
+        opened = self._open(X)
+        place = self._place(column)
+        values = self._predicted(opened, self.schema_.names[place], strategy)
+        return opened.container.column(values.set_axis(opened.frame.index).rename(self.format_.names[place]))
+
+    def predict_proba(self, X: Any, column: Any = None) -> Any:
+        """The probabilities of a column's categories given each row's other cells.
+
+        Args:
+            X: A table. The column itself is ignored there, and columns that it lacks count as missing.
+            column: The column's name; by default the last column's. A column of numbers is cut into ten ranges.
+
+        Returns:
+            A frame with one column for each category or range.
+
+        Raises:
+            ValueError: If the column is unknown or is not modelled.
+        """
+        opened = self._open(X)
+        target = self.format_.columns[self._place(column)]
+        shares = self.table_.probabilities(opened.plain, target.plain_name)
+        return opened.answers(shares.set_axis(target.labels(shares.columns), axis=1))
+
+    def predict_quantiles(self, X: Any, column: Any = None, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Any:
+        """Quantiles of a column given each row's other cells.
+
+        Args:
+            X: A table. The column itself is ignored there, and columns that it lacks count as missing.
+            column: The column's name; by default the last column's.
+            levels: The quantiles' levels, between 0 and 1. The default gives a 90% interval and the median.
+
+        Returns:
+            A frame with one column for each level, in the column's dtype.
+
+        Raises:
+            ValueError: If the column is unknown, is not modelled, or has no order.
+        """
+        opened = self._open(X)
+        target = self.format_.columns[self._place(column)]
+        quantiles = self.table_.quantiles(opened.plain, target.plain_name, np.atleast_1d(levels).tolist())
+        return opened.answers(pd.DataFrame({level: target.from_plain(values) for level, values in quantiles.items()}))
+
+    def probability(self, event: Mapping[Any, Any], given: Mapping[Any, Any] | None = None) -> float:
+        """The probability that some columns meet their conditions.
+
+        Args:
+            event: A condition for each of some columns: a value, a list of values, or a tuple (low, high) that
+                includes both ends, where None is open.
+            given: What is known of other columns.
+
+        Returns:
+            The probability that all the conditions of the event hold.
+
+        Raises:
+            ValueError: If a column is unknown or is named twice, or if what is given has probability zero.
+        """
+        check_is_fitted(self)
+        return self.table_.probability(self.format_.conditions(event), self.format_.conditions(given or {}))
 
     def report(self, X: Any, training: Any = None, random_state: Any = None) -> Any:
         """Measure how far the samples can be trusted.
@@ -193,59 +391,126 @@ class TableDensity(DensityMixin, BaseEstimator):
             random_state: The seed of this call; by default the estimator's.
 
         Returns:
-            A :class:`torchtt.tabular.report.Report` with the detection AUC, the nearness to training rows and the
+            A `torchtt.tabular.report.Report` with the detection AUC, the nearness to training rows and the
             worst-matched columns. Print it to read it.
         """
-        frame = self._frame(X)
-        training_rows = None if training is None else self._frame(training)
-        return make_report(self.table_, frame, training_rows, self._training(), self._rng(random_state))
+        rows = self._open(X).plain
+        training_rows = None if training is None else self._open(training).plain
+        recipe = self._training(self.format_, self._rng())
+        return make_report(self.table_, rows, training_rows, recipe, self._rng(random_state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model with its columns. ``torchtt.load`` reads the bare model from the same file."""
+        """Write the estimator. `torchtt.load` reads the bare model from the same file.
+
+        Args:
+            path: The file. A failed write leaves an earlier one whole.
+        """
         check_is_fitted(self)
-        options = {key: value for key, value in (self.options or {}).items() if isinstance(value, str | int | float)}
-        parameters = {
-            "components": self.components and int(self.components),
-            "method": self.method,
-            "options": options or None,
-            "relations": self.relations if isinstance(self.relations, bool | str) else list(self.relations),
+        stored = {
+            **self.table_.to_stored(),
+            "framed": self.framed_,
+            "format": self.format_.to_json(),
+            "detector": self.detector_ and self.detector_.to_stored(),
+            "parameters": self._stored_parameters(),
+            "declared": [(self.format_.place(name), kind) for name, kind in (self.column_types or {}).items()],
         }
-        parameters["random_state"] = int(self.random_state) if isinstance(self.random_state, int | np.integer) else None
-        declared = [(self.schema_.index(name), kind) for name, kind in (self.column_types or {}).items()]
-        table = {**self.table_.to_stored(), "framed": self.framed_, "parameters": parameters, "declared": declared}
-        storage.save(self.model_, path, {"table": table})
+        storage.save(self.model_, path, {"table": stored})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a saved estimator. A model saved by ``torchtt.save`` gets the column names "0", "1", ..."""
+        """Read a saved estimator.
+
+        Args:
+            path: A file from `save`. A bare model from `torchtt.save` gets the column names "0", "1" and so on.
+
+        Returns:
+            The fitted estimator.
+
+        Raises:
+            ModelFileError: If the file is damaged or is no torchtt model.
+        """
         model, extra = storage.load_with_extra(path)
         if not (isinstance(extra, dict) and "table" in extra):
-            return cls()._adopt(TableModel(Schema.of_model(model), model), True)
+            table = TableModel(Schema.of_model(model), model)
+            return cls()._adopt(table, FrameFormat.of_schema(table.schema, framed=True), None)
         try:
-            table = TableModel.from_stored(extra["table"], model)
-            declared = {table.schema.names[place]: kind for place, kind in extra["table"]["declared"]}
-            estimator = cls(column_types=declared or None, **extra["table"]["parameters"])
-            return estimator._adopt(table, extra["table"]["framed"])
+            return cls._from_stored(extra["table"], model)
         except (LookupError, TypeError, ValueError) as error:
             raise storage.ModelFileError(f"{path} describes its columns wrongly ({error}); save it again") from None
 
+    @classmethod
+    def _from_stored(cls, stored: Mapping[str, Any], model: Any) -> Self:
+        table = TableModel.from_stored(stored, model)
+        # Version 1 stored neither a format nor a detector.
+        if "format" in stored:
+            frame_format = FrameFormat.from_json(stored["format"])
+        else:
+            frame_format = FrameFormat.of_schema(table.schema, stored["framed"])
+        detector = Detector.from_stored(stored["detector"]) if stored.get("detector") else None
+        declared = {frame_format.names[place]: kind for place, kind in stored["declared"]}
+        return cls(column_types=declared or None, **stored["parameters"])._adopt(table, frame_format, detector)
 
-def _as_frame(X: Any) -> pd.DataFrame:
-    if not isinstance(X, pd.DataFrame):
-        rows = np.array(X, dtype=object) if isinstance(X, list) else X
-        return pd.DataFrame(check_array(rows, dtype=None, ensure_all_finite=False)).infer_objects()
-    if X.columns.has_duplicates or not X.shape[1]:
-        raise ValueError(f"a table needs columns with distinct names, but has {list(X.columns)[:30]}; rename them")
-    return X
+    def _stored_parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, as far as JSON can hold them."""
+        options = {key: value for key, value in (self.options or {}).items() if isinstance(value, str | int | float)}
+        return {
+            "components": self.components and int(self.components),
+            "method": self.method,
+            "options": options or None,
+            "random_state": int(self.random_state) if isinstance(self.random_state, int | np.integer) else None,
+            "relations": self.relations if isinstance(self.relations, bool | str) else list(self.relations),
+            "transform_strategy": self.transform_strategy,
+        }
+
+    def _rng(self, random_state: Any = None) -> np.random.Generator:
+        state = self.random_state if random_state is None else random_state
+        if isinstance(state, np.random.RandomState):
+            state = state.randint(2**31)
+        return np.random.default_rng(state)
+
+    def _training(self, frame_format: FrameFormat, rng: np.random.Generator) -> Training:
+        column_types = frame_format.plain_types(self.column_types or {})
+        return Training(self.method, self.components, column_types, seed_from(rng), self.options or {}, self.relations)
+
+    def _adopt(self, table: TableModel, frame_format: FrameFormat, detector: Detector | None) -> Self:
+        frame_format.take_categories(table.schema)
+        self.table_, self.format_, self.detector_ = table, frame_format, detector
+        self.schema_, self.model_ = table.schema, table.density
+        self.framed_ = frame_format.container.has_names
+        self.columns_ = frame_format.summary(table.summary())
+        self.relations_ = table.relations_in_words()
+        self.n_features_in_ = len(frame_format.columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in frame_format.names):
+            self.feature_names_in_ = frame_format.names.to_numpy(object)
+        return self
+
+    def _open(self, X: Any) -> OpenedTable:
+        check_is_fitted(self)
+        return OpenedTable.of(X, self.format_)
+
+    def _require_all_columns(self, opened: OpenedTable) -> None:
+        if absent := [name for name in self.schema_.names if name not in opened.plain.columns]:
+            raise ValueError(
+                f"the table lacks the columns {absent[:10]}; add them, filled with NaN if they are unknown"
+            )
+
+    def _place(self, column: Any) -> int:
+        if column is None:
+            return self.n_features_in_ - 1
+        return self.format_.place(column)
+
+    def _predicted(self, opened: OpenedTable, plain_name: Any, strategy: str) -> pd.Series:
+        # The generator picks among pooled rare categories only, and a prediction must not vary.
+        values = self.table_.point_estimates(opened.plain, plain_name, strategy == "median", np.random.default_rng(0))
+        return self.format_.by_plain_name[plain_name].from_plain(values)
+
+    def _imputed(self, opened: OpenedTable, strategy: str, random_state: Any) -> pd.DataFrame:
+        rng = np.random.default_rng([seed_from(self._rng(random_state)), opened.fingerprint()])
+        return opened.filled(self.table_.fill(opened.plain, strategy, rng))
 
 
-def _filled(values: pd.Series, gaps: np.ndarray, new: pd.Series) -> pd.Series:
-    """In the column's own dtype where that can hold the new values, and else in the one from training."""
-    result = values.copy()
-    try:
-        result.iloc[gaps] = new.astype(values.dtype).array if values.dtype.kind == new.dtype.kind == "f" else new.array
-    except (TypeError, ValueError):
-        result = values.astype(object)
-        result.iloc[gaps] = new.astype(object).array
-        result = result.astype(new.dtype) if gaps.all() else result.infer_objects()
-    return result
+def _check_strategy(name: str, strategy: str, allowed: Sequence[str]) -> None:
+    if strategy not in allowed:
+        *others, last = (f'"{choice}"' for choice in allowed)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, got {strategy!r}")

@@ -1,0 +1,205 @@
+"""Outliers, wrong cells and gaps in real tables, beside the tools that people use for each."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import kstest
+from sklearn.covariance import LedoitWolf
+from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import StandardScaler
+
+from experiments.common import arguments, print_table, timed
+from torchtt.tabular import TableDensity
+
+PARTS = ("outliers", "features", "cells", "imputation")
+TABLES = ("credit", "telco", "diamonds", "lending", "storms", "txhousing")
+MOST_NORMAL_ROWS = 3_000
+MOST_ANOMALIES = 1_000
+MOST_TABLE_ROWS = 4_000
+NEIGHBOURS = 5
+HIDDEN_SHARE = 0.2
+CORRUPTED_ROWS = 500
+TREES_FOR_EACH_CLASS = 60
+
+
+def split_outliers(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Half of the normal rows to train on, other rows to test on, and whether each of those is an anomaly."""
+    with np.load(path) as arrays:
+        x, is_anomaly = arrays["X"].astype(float), arrays["y"] == 1
+    rng = np.random.default_rng(seed)
+    normal, anomalies = (rng.permutation(np.flatnonzero(rows)) for rows in (~is_anomaly, is_anomaly))
+    count = min(len(normal) // 2, MOST_NORMAL_ROWS)
+    test = np.concatenate([normal[count : count + MOST_NORMAL_ROWS], anomalies[:MOST_ANOMALIES]])
+    return x[normal[:count]], x[test], is_anomaly[test]
+
+
+def neighbour_distances(training: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """The mean distance to the nearest standardised training rows."""
+    scaler = StandardScaler().fit(training)
+    search = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(scaler.transform(training))
+    return search.kneighbors(scaler.transform(test))[0].mean(1)
+
+
+def mahalanobis_distances(training: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """The squared distance from the training rows' mean, under their shrunk covariance."""
+    return LedoitWolf().fit(training).mahalanobis(test)
+
+
+def outlier_rows(paths: list[Path], peer: Any, options: Any) -> Iterator[list[Any]]:
+    """The AUROC of both methods on each set, and the calibration on its normal test rows."""
+    areas = []
+    for path in paths:
+        training, test, is_anomaly = split_outliers(path, options.seed)
+        estimator, seconds = timed(new_estimator(options).fit, training)
+        scores = estimator.anomaly_scores(test)
+        areas.append([roc_auc_score(is_anomaly, values) for values in (scores, peer(training, test))])
+        normal = scores[~is_anomaly]
+        calibration = f"{(normal > 0.95).mean():.3f}", f"{kstest(normal, 'uniform').statistic:.3f}"
+        shape = "{:,} × {}".format(*training.shape)
+        yield [path.stem.lstrip("0123456789_"), shape, *decimals(areas[-1]), *calibration, f"{seconds:.0f}"]
+    yield ["mean", "", *decimals(np.mean(areas, axis=0)), "", "", ""]
+
+
+def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The first rows of a table's two halves."""
+    table = pd.read_csv(folder / "mixed" / f"{name}.csv.gz")
+    middle = len(table) // 2
+    return table[:middle].head(MOST_TABLE_ROWS), table[middle:].head(MOST_TABLE_ROWS).reset_index(drop=True)
+
+
+def corrupted(rows: pd.DataFrame, donors: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows with one cell each replaced by a different value of a donor, and the position of that cell."""
+    rows, places = rows.copy(), np.empty(len(rows), dtype=int)
+    for row in range(len(rows)):
+        while True:
+            place, donor = rng.integers(rows.shape[1]), rng.integers(len(donors))
+            old, new = rows.iat[row, place], donors.iat[donor, place]
+            if pd.notna(old) and pd.notna(new) and old != new:
+                break
+        rows.iat[row, place], places[row] = new, place
+    return rows, places
+
+
+def cell_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
+    """How often the replaced cell is the most surprising one or among the first three, and the rows' AUROC."""
+    figures = []
+    for name in names:
+        training, test = halves(options.data, name)
+        estimator = new_estimator(options).fit(training)
+        wrong, places = corrupted(test[:CORRUPTED_ROWS], test, np.random.default_rng(options.seed))
+        surprises = estimator.explain(wrong).surprise.fillna(0).to_numpy()
+        # A tie counts against the replaced cell.
+        ranks = (surprises >= surprises[np.arange(len(wrong)), places, None]).sum(1)
+        clean, odd = estimator.anomaly_scores(test[CORRUPTED_ROWS:]), estimator.anomaly_scores(wrong)
+        area = roc_auc_score([0] * len(clean) + [1] * len(odd), [*clean, *odd])
+        figures.append([(ranks == 1).mean(), (ranks <= 3).mean(), 1 / test.shape[1], area, (clean > 0.95).mean()])
+        yield [name, *decimals(figures[-1])]
+    yield ["mean", *decimals(np.mean(figures, axis=0))]
+
+
+def is_number(values: pd.Series) -> bool:
+    """Whether a column's error is a distance, and not a rate."""
+    return values.dtype.kind in "iuf"
+
+
+def boosted_imputation(gappy: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """One LightGBM model for each column, fitted to the rows that have it."""
+    import lightgbm
+
+    features = gappy.apply(lambda values: values if is_number(values) else values.astype("category"))
+    features = features.set_axis(range(gappy.shape[1]), axis=1)
+    settings = {"learning_rate": 0.08, "n_jobs": 1, "verbose": -1, "random_state": seed}
+    filled = gappy.copy()
+    for place, (name, values) in enumerate(gappy.items()):
+        others, known = features.drop(columns=place), values.notna()
+        model: Any = lightgbm.LGBMRegressor(objective="l1", n_estimators=200, **settings)
+        if not is_number(values):
+            model = lightgbm.LGBMClassifier(n_estimators=TREES_FOR_EACH_CLASS, **settings)
+        filled.loc[~known, name] = model.fit(others[known], values[known]).predict(others[~known])
+    return filled
+
+
+def relative_error(truth: pd.DataFrame, gappy: pd.DataFrame, filled: pd.DataFrame) -> float:
+    """The mean over columns of the error at the hidden cells, over the error of the column's median or mode."""
+    ratios = []
+    for name, values in truth.items():
+        hidden = values.notna() & gappy[name].isna()
+        true, guessed = values[hidden], filled[name][hidden]
+        if is_number(values):
+            error, naive = (true - guessed).abs().mean(), (true - gappy[name].median()).abs().mean()
+        else:
+            error, naive = (true != guessed).mean(), (true != gappy[name].mode()[0]).mean()
+        if naive > 0:
+            ratios.append(error / naive)
+    return float(np.mean(ratios))
+
+
+def coverage(estimator: TableDensity, truth: pd.DataFrame, gappy: pd.DataFrame) -> tuple[float, float]:
+    """The share of hidden numbers within their 90% interval: in all numeric columns, and in those with few ties."""
+    inside, is_smooth = [], []
+    for name, values in truth.items():
+        if is_number(values):
+            hidden = values.notna() & gappy[name].isna()
+            bounds = estimator.predict_quantiles(gappy[hidden], name, [0.05, 0.95])
+            inside.append(values[hidden].between(bounds[0.05], bounds[0.95]).mean())
+            # An interval that ends on a frequent value holds all its rows, and so must cover more than 90%.
+            is_smooth.append(values.value_counts(normalize=True).max() < 0.05)
+    return float(np.mean(inside)), float(np.mean(inside, where=is_smooth))
+
+
+def imputation_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
+    """The error of both methods on each table, and the coverage of the intervals."""
+    figures = []
+    for name in names:
+        truth = halves(options.data, name)[0]
+        gappy = truth.mask(np.random.default_rng(options.seed).random(truth.shape) < HIDDEN_SHARE)
+        estimator = new_estimator(options)
+        filled, seconds = timed(estimator.fit_transform, gappy)
+        boosted, peer_seconds = timed(boosted_imputation, gappy, options.seed)
+        errors = [relative_error(truth, gappy, result) for result in (filled, boosted)]
+        figures.append([*errors, *coverage(estimator, truth, gappy)])
+        yield [name, *decimals(figures[-1]), f"{seconds:.0f}", f"{peer_seconds:.0f}"]
+    yield ["mean", *decimals(np.mean(figures, axis=0)), "", ""]
+
+
+def new_estimator(options: Any) -> TableDensity:
+    """The estimator with its defaults, but for the arguments given on the command line."""
+    return TableDensity(random_state=options.seed, **json.loads(options.estimator))
+
+
+def decimals(figures: Any) -> list[str]:
+    """Figures with three decimals."""
+    return [f"{figure:.3f}" for figure in figures]
+
+
+def main() -> None:
+    """Run the parts that were asked for. --sets keeps the data sets whose names contain one of its words."""
+    options = arguments(__doc__, PARTS, data=True, sets="", estimator="{}")
+
+    def wanted(name: str) -> bool:
+        return any(word in name for word in options.sets.split(","))
+
+    for part, peer, peer_name in [
+        ("outliers", neighbour_distances, "neighbours"),
+        ("features", mahalanobis_distances, "Mahalanobis"),
+    ]:
+        if part in options.only:
+            paths = [path for path in sorted((options.data / part).glob("*.npz")) if wanted(path.stem)]
+            header = ["data", "training rows × d", "torchtt", peer_name, "above 0.95", "KS distance", "fit seconds"]
+            print_table(header, outlier_rows(paths, peer, options))
+    names = list(filter(wanted, TABLES))
+    if "cells" in options.only:
+        header = ["table", "named first", "in the first three", "chance", "row AUROC", "clean rows above 0.95"]
+        print_table(header, cell_rows(names, options))
+    if "imputation" in options.only:
+        header = ["table", "torchtt", "LightGBM", "coverage", "with few ties", "seconds", "LightGBM's seconds"]
+        print_table(header, imputation_rows(names, options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,238 @@
+"""The anomaly score of a table's rows."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchtt.tabular.anomalies.calibration import Calibration
+from torchtt.tabular.anomalies.clusters import Clusters
+from torchtt.tabular.anomalies.embedding import CategoryAxes, Embedding, NumberAxes
+from torchtt.tabular.anomalies.novelty import Novelty
+from torchtt.tabular.columns import Levels
+from torchtt.tabular.model import TableModel
+from torchtt.tabular.schema import Schema
+from torchtt.tabular.values import to_numbers
+
+_FEWEST_ROWS = 20
+"""With fewer training rows, nothing can be held out."""
+_MOST_ROWS = 10_000
+_MOST_CALIBRATION_ROWS = 3_000
+_DRAWS = 3_000
+_FOLDS = 5
+_LEAST_BLUR = 0.001
+_BLUR_BY_WIDTH = 0.3
+"""A covariance's sampling error grows with the ratio of axes to rows, and the blur is this many times that ratio."""
+_HIDDEN_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_PATTERNS_IN_A_FOLD = 12
+_TYPICAL_LARGE_WEIGHT = 0.95
+
+
+@dataclass
+class Detector:
+    """Scores rows by several covers of the training rows, each calibrated on the rows that it did not see.
+
+    Attributes:
+        embedding: The space in which rows are compared.
+        covers: One for each fold of the training rows. There is none if no column varies.
+        calibration: The oddness of held-out rows.
+        novelty: The weight of new categories and broken relations.
+    """
+
+    embedding: Embedding
+    covers: list[Clusters]
+    calibration: Calibration
+    novelty: Novelty
+
+    @classmethod
+    def fit(cls, table: TableModel, rows: pd.DataFrame, rng: np.random.Generator) -> Self:
+        """Learn from plain rows in random order, of which `table` is the model."""
+        cells = _cells(table.schema, rows)
+        complete = _filled(table, rows, cells, rng)
+        embedding = Embedding.fit(complete, [_category_count(column) for column in table.schema], rng)
+        novelty = Novelty.fit(table.encode(rows)[1] | _seen_once(table.schema, cells))
+        if not len(embedding.owners):
+            return cls(embedding, [], Calibration.fit([0], np.zeros((1, 1)), np.zeros((1, 1))), novelty)
+
+        points = embedding.coordinates(complete)
+        blurs = embedding.blurs + max(_LEAST_BLUR, _BLUR_BY_WIDTH * points.shape[1] / len(points))
+        folds = np.arange(len(points)) % _FOLDS
+        covers = [Clusters.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
+        return cls(embedding, covers, _calibrate(embedding, covers, cells, points, rng), novelty)
+
+    @classmethod
+    def of_draws(cls, table: TableModel, rng: np.random.Generator) -> Self:
+        """For a model whose training rows are gone, or were too few: its own draws stand in for them."""
+        return cls.fit(table, table.sample(_DRAWS, {}, False, rng), rng)
+
+    def scores(self, table: TableModel, rows: pd.DataFrame) -> np.ndarray:
+        """For each plain row, the probability that a normal row is less odd."""
+        unexpected = table.encode(rows, complete=True)[1]
+        tails = np.ones(len(rows))
+        if self.covers:
+            cells = _cells(table.schema, rows)
+            for start in range(0, len(cells), _MOST_ROWS):
+                tails[start : start + _MOST_ROWS] = self._tails(cells[start : start + _MOST_ROWS])
+        return (1 - self.novelty.joined(tails, unexpected)).clip(0, 1)
+
+    def _tails(self, cells: np.ndarray) -> np.ndarray:
+        points = self.embedding.coordinates(cells)
+        oddness = np.mean([cover.oddness(points) for cover in self.covers], axis=0)
+        tails = self.calibration.tail(oddness, np.isnan(cells[:, self.embedding.places]))
+        # Nothing speaks against a row of which nothing is known.
+        return np.where(np.isnan(points).all(1), 1.0, tails)
+
+    def to_stored(self) -> dict[str, Any]:
+        """The detector as JSON values and tensors."""
+        return _with_arrays(dataclasses.asdict(self), np.ndarray, lambda array: torch.from_numpy(array.copy()))
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_stored`."""
+        parts = _with_arrays(stored, torch.Tensor, torch.Tensor.numpy)
+        categories = [CategoryAxes(**axes) for axes in parts["embedding"]["categories"]]
+        return cls(
+            Embedding(NumberAxes(**parts["embedding"]["numbers"]), categories),
+            [Clusters(**cover) for cover in parts["covers"]],
+            Calibration(**parts["calibration"]),
+            Novelty(**parts["novelty"]),
+        )
+
+
+class RowSample:
+    """A uniform sample of bounded size, in random order, from frames that pass by."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._keys = np.empty(0)
+        self.rows = pd.DataFrame()
+
+    def add(self, frame: pd.DataFrame, weights: Any = None) -> None:
+        """Offer a frame's rows. A row's chance is in proportion to its weight, up to a typical large weight."""
+        keys = self._rng.random(len(frame))
+        offered = np.arange(len(frame))
+        if weights is not None:
+            # A repeated row would be in the training and the held-out folds at once, so rows are thinned instead.
+            weights = np.asarray(weights, dtype=float)
+            large = np.quantile(weights[weights > 0], _TYPICAL_LARGE_WEIGHT)
+            offered = np.flatnonzero(self._rng.random(len(frame)) * large < weights)
+        offered = offered[np.argsort(keys[offered])[:_MOST_ROWS]]
+        rows = frame.take(offered)
+        if len(self.rows):
+            rows = pd.concat([self.rows, rows])
+        keys = np.concatenate([self._keys, keys[offered]])
+        kept = np.argsort(keys)[:_MOST_ROWS]
+        self._keys, self.rows = keys[kept], rows.take(kept).reset_index(drop=True)
+
+    def watching(self, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        """The same frames. The first pass that is read to its end gives the sample."""
+        trial = RowSample(self._rng)
+        for frame in frames:
+            if not len(self.rows):
+                trial.add(frame)
+            yield frame
+        if not len(self.rows):
+            self.rows = trial.rows
+
+    def detector(self, table: TableModel) -> Detector | None:
+        """The detector of the sampled rows, of which `table` is the model; None if they are too few."""
+        if len(self.rows) < _FEWEST_ROWS:
+            return None
+        return Detector.fit(table, self.rows, self._rng)
+
+
+def _category_count(column: Any) -> int:
+    """The number of a column's codes if they have no order, and else 0."""
+    if isinstance(column, Levels) and not column.numeric:
+        return len(column.levels) + bool(column.rare)
+    return 0
+
+
+def _cells(schema: Schema, rows: pd.DataFrame) -> np.ndarray:
+    """Each cell's number, or its category's code. It is NaN for a gap, a new category and a column not modelled."""
+    cells = np.full((len(rows), len(schema.columns)), np.nan)
+    for name, values in rows.items():
+        place = schema.index(name)
+        column = schema.columns[place]
+        if _category_count(column):
+            cells[:, place] = column.encode(values)[0]
+        elif column.kind not in ("identifier", "empty"):
+            cells[:, place] = to_numbers(values, column.kind).to_numpy(float, na_value=np.nan)
+    return cells
+
+
+def _filled(table: TableModel, rows: pd.DataFrame, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The cells with their gaps drawn from the model."""
+    complete = cells.copy()
+    if rows.isna().any(axis=None):
+        for name, values in table.fill(rows, "draw", rng).items():
+            place = table.schema.index(name)
+            complete[rows[name].isna().to_numpy(), place] = _cells(table.schema, values.to_frame(name))[:, place]
+    return complete
+
+
+def _seen_once(schema: Schema, cells: np.ndarray) -> np.ndarray:
+    """Whether each cell holds a listed value that no other row has. Such cells are as common as new ones will be."""
+    once = np.zeros(cells.shape, dtype=bool)
+    for place, column in enumerate(schema):
+        if isinstance(column, Levels):
+            values, counts = np.unique(cells[:, place], return_counts=True)
+            singles = values[counts == 1]
+            if column.rare and not column.numeric:
+                # Nearly all the values in the pool were seen once.
+                singles = np.append(singles, len(column.levels))
+            once[:, place] = np.isin(cells[:, place], singles)
+    return once
+
+
+def _calibrate(
+    embedding: Embedding, covers: list[Clusters], cells: np.ndarray, points: np.ndarray, rng: np.random.Generator
+) -> Calibration:
+    """Score rows by the cover that did not see them: as they are, and with cells hidden.
+
+    Args:
+        embedding: The space of the covers.
+        covers: The cover of each fold. Row i was held out of cover i modulo their number.
+        cells: The rows, with their own gaps.
+        points: The coordinates of the same rows with those gaps filled.
+        rng: The source of the hidden columns.
+    """
+    places = embedding.places
+    hidden_counts = {min(round(share * len(places)), len(places) - 1) for share in _HIDDEN_SHARES}
+    patterns = _FOLDS * _PATTERNS_IN_A_FOLD
+    gap_counts, by_level = [], []
+    for hidden_count in sorted({0, *hidden_counts}):
+        gappy = cells[:_MOST_CALIBRATION_ROWS].copy()
+        for pattern in range(patterns):
+            # A window moves round the shuffled columns, which hides all of them about equally often.
+            if pattern % len(places) == 0:
+                shuffled = rng.permutation(places)
+            window = np.roll(shuffled, pattern * max(1, len(places) // patterns))[:hidden_count]
+            gappy[pattern::patterns, window] = np.nan
+        coordinates = embedding.coordinates(gappy)
+        gap_counts.append(np.isnan(gappy[:, places]).sum(1).mean())
+        by_level.append(np.concatenate([cover.oddness(coordinates[fold::_FOLDS]) for fold, cover in enumerate(covers)]))
+
+    owners = embedding.owners
+    axes = [np.flatnonzero(owners == place) for place in places]
+    by_column = [
+        cover.oddness_without(points[fold:_MOST_CALIBRATION_ROWS:_FOLDS], axes) for fold, cover in enumerate(covers)
+    ]
+    return Calibration.fit(gap_counts, np.stack(by_level), np.concatenate(by_column, axis=1))
+
+
+def _with_arrays(value: Any, kind: type, convert: Any) -> Any:
+    """Nested dicts and lists, with every array of one kind converted."""
+    if isinstance(value, Mapping):
+        return {key: _with_arrays(item, kind, convert) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_arrays(item, kind, convert) for item in value]
+    if isinstance(value, kind):
+        return convert(value)
+    return value

@@ -1,0 +1,197 @@
+"""Rows as points of a space in which every column has about the same weight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+_LINEAR_REACH = 4.0
+"""A number stays about as it is within so many robust deviations of its median, and grows as a logarithm beyond."""
+_DEVIATIONS_IN_80_PERCENT = 2.56
+_LEAST_ROBUST_SHARE = 0.1
+"""A robust deviation is at least this share of the ordinary one."""
+_CATEGORY_BLUR = 0.1
+"""The variance added to a category's coordinates. A wrong category then costs about 10 nats, as a rare one should."""
+_MOST_CORNERS = 16
+"""Up to this many categories, each gets an axis of its own."""
+_MOST_CATEGORY_AXES = 1_024
+"""For all columns of categories together; each still gets one."""
+_CODE_AXES = 6
+_PROFILE_AXES = 6
+_FEWEST_ROWS_FOR_A_PROFILE = 10
+_FEWEST_COLUMNS_OF_ONE_UNIT = 64
+_RANGES_OF_ONE_UNIT = 10
+"""Columns pass for measurements in one unit if no range is more than so many times the median range."""
+_LARGEST_NUMBER = 1e150
+"""Its square is still finite."""
+
+
+@dataclass
+class NumberAxes:
+    """One axis for each column of numbers or dates. Every attribute has one entry for each.
+
+    Attributes:
+        places: The columns' positions in the table.
+        medians: Their medians.
+        reaches: The distance from the median beyond which a column is compressed.
+        scales: The unit of each axis, after that compression.
+        blurs: The variance that rounding to the column's own step adds.
+    """
+
+    places: np.ndarray
+    medians: np.ndarray
+    reaches: np.ndarray
+    scales: np.ndarray
+    blurs: np.ndarray
+
+    @classmethod
+    def fit(cls, cells: np.ndarray, places: np.ndarray) -> Self:
+        """The axes of some columns of complete rows, none of which is constant."""
+        values = cells[:, places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
+        low, medians, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
+        deviations = values.std(0)
+        robust = np.maximum((high - low) / _DEVIATIONS_IN_80_PERCENT, _LEAST_ROBUST_SHARE * deviations)
+        robust = np.where(high > low, robust, deviations)
+        if _share_a_unit(values):
+            scales = _shared_scales(values, medians)
+            reaches = _LINEAR_REACH * np.maximum(robust, scales)
+        else:
+            reaches = _LINEAR_REACH * robust
+            scales = _compressed(values, medians, reaches).std(0)
+        differences = np.diff(np.sort(values, axis=0), axis=0)
+        steps = np.where(differences > 0, differences, np.inf).min(0)
+        # A value stands for a uniform law over one step, but a rare flag must still stand out.
+        blurs = np.minimum((steps / scales) ** 2 / 12, 1.0)
+        return cls(places, medians, reaches, scales, blurs)
+
+    def coordinates(self, cells: np.ndarray) -> np.ndarray:
+        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN."""
+        values = cells[:, self.places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
+        return _compressed(values, self.medians, self.reaches) / self.scales
+
+
+def _compressed(values: np.ndarray, medians: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    return reaches * np.arcsinh((values - medians) / reaches)
+
+
+def _share_a_unit(values: np.ndarray) -> bool:
+    """Whether the columns look like the features of a network, the pixels of an image or the bands of a spectrum."""
+    ranges = np.ptp(values, axis=0)
+    return len(ranges) >= _FEWEST_COLUMNS_OF_ONE_UNIT and ranges.max() <= _RANGES_OF_ONE_UNIT * np.median(ranges)
+
+
+def _shared_scales(values: np.ndarray, medians: np.ndarray) -> np.ndarray:
+    """One scale for all, since standardising would blow up the noise of features that are seldom active."""
+    deviations = values.std(0)
+    shared = np.sqrt(np.mean(deviations**2))
+    seldom_active = (values == medians).mean(0) > 0.5
+    # A column that always varies, but far less than the others, has a unit of its own.
+    return np.where(seldom_active, shared, np.minimum(shared, _RANGES_OF_ONE_UNIT * deviations))
+
+
+@dataclass
+class CategoryAxes:
+    """A few axes for one column of categories.
+
+    Attributes:
+        place: The column's position in the table.
+        points: The coordinates (categories, axes) of each category's code.
+    """
+
+    place: int
+    points: np.ndarray
+
+    @classmethod
+    def fit(cls, cells: np.ndarray, place: int, size: int, most_axes: int, rng: np.random.Generator) -> Self:
+        """The axes of a column of complete rows, whose codes are below `size`."""
+        if size == 2:
+            return cls(place, np.array([[0.0], [np.sqrt(2)]]))
+        if size <= min(_MOST_CORNERS, most_axes):
+            return cls(place, np.eye(size))
+        # Random directions lie about as far apart as corners do, and one more axis tells how rare each category is.
+        directions = rng.normal(size=(size, _CODE_AXES))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        codes = cells[:, place].astype(int)
+        rarity = -np.log(np.bincount(codes, minlength=size) + 0.5)
+        rarity = (rarity - rarity[codes].mean()) / max(1.0, rarity[codes].std())
+        return cls(place, np.column_stack([rarity, directions])[:, :most_axes])
+
+    def add_profiles(self, cells: np.ndarray, others: np.ndarray) -> None:
+        """Add axes that tell what each category's rows are like elsewhere, so that its ties become linear.
+
+        Args:
+            cells: Complete rows (n, columns).
+            others: Their coordinates on the other columns' axes.
+        """
+        codes = cells[:, self.place].astype(int)
+        counts = np.bincount(codes, minlength=len(self.points))
+        sums = np.zeros((len(self.points), others.shape[1]))
+        np.add.at(sums, codes, others - others.mean(0))
+        # The mean of a few rows would fit those rows far better than new ones, and would give them away.
+        sums[counts < _FEWEST_ROWS_FOR_A_PROFILE] = 0
+        means = sums / np.maximum(counts, 1)[:, None]
+        directions = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2]
+        self.points = np.column_stack([self.points, means @ directions[:_PROFILE_AXES].T])
+
+    def coordinates(self, cells: np.ndarray) -> np.ndarray:
+        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN."""
+        codes = cells[:, self.place]
+        known = ~np.isnan(codes)
+        result = np.full((len(cells), self.points.shape[1]), np.nan)
+        result[known] = self.points[codes[known].astype(int)]
+        return result
+
+
+@dataclass
+class Embedding:
+    """The axes of all columns that vary: first the numbers', and then the categories'."""
+
+    numbers: NumberAxes
+    categories: list[CategoryAxes]
+
+    @classmethod
+    def fit(cls, cells: np.ndarray, sizes: Sequence[int], rng: np.random.Generator) -> Self:
+        """Learn the axes.
+
+        Args:
+            cells: Rows (n, columns) of numbers and of categories' codes. A column with any gap gets no axis.
+            sizes: Each column's number of categories, or 0 for numbers.
+            rng: The source of the directions of many-valued categories.
+        """
+        varying = np.flatnonzero(cells.max(0) > cells.min(0)).tolist()
+        numbers = NumberAxes.fit(cells, np.array([place for place in varying if not sizes[place]], dtype=np.int64))
+        places = [place for place in varying if sizes[place]]
+        most_axes = max(1, _MOST_CATEGORY_AXES // max(1, len(places)))
+        categories = [CategoryAxes.fit(cells, place, sizes[place], most_axes, rng) for place in places]
+        embedding = cls(numbers, categories)
+        points, owners = embedding.coordinates(cells), embedding.owners
+        for axes in categories:
+            has_room = axes.points.shape[1] + _PROFILE_AXES <= most_axes
+            if len(axes.points) > _MOST_CORNERS and len(varying) > 1 and has_room:
+                axes.add_profiles(cells, points[:, owners != axes.place])
+        return embedding
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The position in the table of each axis's column."""
+        repeated = [np.full(axes.points.shape[1], axes.place) for axes in self.categories]
+        return np.concatenate([self.numbers.places, *repeated])
+
+    @property
+    def places(self) -> np.ndarray:
+        """The positions in the table of the columns that have axes."""
+        return np.unique(self.owners)
+
+    @property
+    def blurs(self) -> np.ndarray:
+        """For each axis, the variance below which differences mean nothing."""
+        category_axes = len(self.owners) - len(self.numbers.places)
+        return np.concatenate([self.numbers.blurs, np.full(category_axes, _CATEGORY_BLUR)])
+
+    def coordinates(self, cells: np.ndarray) -> np.ndarray:
+        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN on its column's axes."""
+        categories = [axes.coordinates(cells) for axes in self.categories]
+        return np.column_stack([self.numbers.coordinates(cells), *categories])
