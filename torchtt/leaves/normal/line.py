@@ -1,0 +1,89 @@
+"""The law of one variable of a block, for each of n rows."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtt.bases.law import Law, pick, uniform
+from torchtt.bases.warp import Warps
+from torchtt.leaves.normal.integrals import normal_rule
+
+# Components below this probability are left out of a mean, since each costs a quadrature.
+_NEGLIGIBLE = 1e-9
+# The quadrature covers this many standard deviations on each side, with this many points.
+_REACH = 6
+_POINTS = 49
+
+
+class NormalMixtureLaw(Law):
+    """For each row, a mixture of normal laws of a variable's score, and perhaps some point masses.
+
+    Args:
+        probabilities: Of the normal components, with shape (C, n).
+        means: Shape (C, n).
+        deviations: The standard deviations, of shape (C, n).
+        warp: The map from the one variable to its score; by default the identity.
+        atoms: The values (A,) that have point masses, and their probabilities (A, n). With those of the
+            components they sum to 1.
+    """
+
+    def __init__(
+        self,
+        probabilities: Tensor,
+        means: Tensor,
+        deviations: Tensor,
+        warp: Warps | None = None,
+        atoms: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__(probabilities)
+        self._probabilities, self._means, self._deviations = probabilities, means, deviations
+        self._warp = warp or Warps.identity(1, means.device)
+        self._atoms, self._atom_probabilities = atoms or (self._zeros[:0], probabilities[:0].double())
+
+    def _standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        scores, log_slopes = self._warp.forward(x.nan_to_num()[None])
+        return (scores - self._means) / self._deviations, log_slopes
+
+    def _value(self, scores: Tensor) -> Tensor:
+        return self._warp.inverse(scores[None])[0]
+
+    def _prob(self, x: Tensor) -> Tensor:
+        standard, log_slopes = self._standardised(x)
+        kernels = (log_slopes - standard.square() / 2).exp() / self._deviations
+        density = (self._probabilities * kernels).sum(0) / math.sqrt(2 * math.pi)
+        at_atom = x == self._atoms[:, None]
+        return torch.where(at_atom.any(0), (self._atom_probabilities * at_atom).sum(0), density)
+
+    def _cdf(self, x: Tensor) -> Tensor:
+        smooth = (self._probabilities * torch.special.ndtr(self._standardised(x)[0])).sum(0)
+        return smooth + (self._atom_probabilities * (x >= self._atoms[:, None])).sum(0)
+
+    def mean(self) -> Tensor:
+        components, rows = (self._probabilities > _NEGLIGIBLE).nonzero().T
+        probabilities = self._probabilities[components, rows]
+        means, deviations = self._means[components, rows], self._deviations[components, rows]
+        centre = self._value(self._zeros[:1])
+        expected = self._value(means) - centre
+        # Where the warp is straight across a component, the mean passes through it.
+        low, high = means - _REACH * deviations, means + _REACH * deviations
+        bent = (~self._warp.straight(low[None], high[None])[0]).nonzero()[:, 0]
+        means, deviations = means[bent], deviations[bent]
+        total = torch.zeros_like(means)
+        for point, weight in zip(*normal_rule(means, _POINTS, _REACH), strict=True):
+            total = total + weight * (self._value(means + deviations * point) - centre)
+        expected = expected.index_copy(0, bent, total)
+        offsets = self._zeros.index_add(0, rows, probabilities * expected)
+        return centre + offsets + (self._atoms - centre) @ self._atom_probabilities
+
+    @torch.no_grad()
+    def sample(self, generator: torch.Generator | None = None) -> Tensor:
+        size = len(self._means)
+        chosen = pick(torch.cat([self._probabilities, self._atom_probabilities]), uniform(self._zeros, generator))
+        component = chosen.clamp_max(size - 1)[None]
+        noise = torch.special.ndtri(uniform(self._zeros, generator))
+        smooth = self._value(self._means.gather(0, component)[0] + self._deviations.gather(0, component)[0] * noise)
+        atoms = torch.cat([self._zeros[:1], self._atoms])[(chosen - size + 1).clamp_min(0)]
+        return torch.where(chosen < size, smooth, atoms)

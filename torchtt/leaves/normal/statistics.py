@@ -1,0 +1,211 @@
+"""EM for the laws: the sums that rows give, and the laws that those sums give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtt.leaves.normal.gaps import Conditioned
+from torchtt.leaves.normal.laws import NUMBERS_IN_CACHE, Laws, cholesky, floored_exp, scale_terms, with_one
+
+# A law with less than this share of a row ignores the row. Most pairs of a law and a row are like that.
+_LEAST_RESPONSIBILITY = 1e-3
+# The pseudo-rows that each law spreads over its first scales, which keep a heavy tail that no row has shown.
+_TAIL_ROWS = 0.5
+# The pseudo-rows with which a law's scale weights lean on those of all laws.
+_SHARED_SCALE_ROWS = 8.0
+_LEAST_SCALE = 0.02
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """How many pseudo-rows pull each covariance towards something simpler.
+
+    Attributes:
+        pooled: Towards a multiple of the covariance pooled over all laws.
+        diagonal: Towards the law's own variances without correlations.
+        pooled_diagonal: The same for the pooled covariance.
+    """
+
+    pooled: float = 1.0
+    diagonal: float = 0.0
+    pooled_diagonal: float = 1e-6
+
+
+class Statistics(NamedTuple):
+    """Weighted sums over rows, for N laws with S scales each. They are float64, and add up over batches.
+
+    Attributes:
+        moments: Of (1, z)(1, z)ᵀ divided by the row's scale, with shape (N, k + 1, k + 1). A gap counts with its
+            law given the rest of the row.
+        scale_shares: Of the weight that rows give to each scale, with shape (N, S).
+        scale_distances: Of that weight times the squared distance.
+        scale_counts: Of that weight times the number of observed entries.
+    """
+
+    moments: Tensor
+    scale_shares: Tensor
+    scale_distances: Tensor
+    scale_counts: Tensor
+
+    @classmethod
+    def gather(cls, given: Conditioned, responsibilities: Tensor) -> Statistics:
+        """The sums of some rows, from the weight (N, n) that each row gives to each law."""
+        laws = given.laws
+        relevant = responsibilities > _LEAST_RESPONSIBILITY * min(1, 16 / len(laws)) ** 0.5 * responsibilities.sum(0)
+        law, row = relevant.nonzero().T
+        weights = responsibilities[law, row].double()
+        distances = given.distances[law, row].double()
+        counts = given.counts.expand(relevant.shape[1])[row].double()
+        terms = scale_terms(distances, 0.0, counts, laws.scales.log()[law], laws.weights.log()[law])
+        shares = floored_exp(terms - terms.amax(1, keepdim=True))
+        shares *= (weights / shares.sum(1))[:, None]
+        precision_weights = (shares / laws.scales[law]).sum(1)
+        direct = precision_weights * (2 * counts >= laws.width)
+        moments = _second_moments(with_one(given.filled), law, row, direct, len(laws))
+        if given.patterns.groups:
+            dense = moments.new_zeros(2, *relevant.shape)
+            dense[:, law, row] = torch.stack([weights, precision_weights])
+            moments = _with_gaps(moments, given, *dense)
+        factors = (1, distances[:, None], counts[:, None])
+        return cls(moments, *(torch.zeros_like(laws.scales).index_add_(0, law, shares * f) for f in factors))
+
+    @property
+    def shares(self) -> Tensor:
+        """Each law's total weight, of shape (N,)."""
+        return self.scale_shares.sum(1)
+
+    def centred(self) -> tuple[Tensor, Tensor]:
+        """The laws' means (N, k) and covariances (N, k, k) before any shrinkage."""
+        # Dividing by the sum of inverse scales, not of weights, leaves the overall size to the scales.
+        normalised = self.moments / self.moments[:, :1, :1].clamp_min(_TINY)
+        means = normalised[:, 0, 1:]
+        covariances = torch.baddbmm(normalised[:, 1:, 1:], means[:, :, None], means[:, None], alpha=-1)
+        return means, covariances
+
+    def laws(self, count: float, shrinkage: Shrinkage, floor: Tensor) -> Laws:
+        """The laws that fit these sums best.
+
+        Args:
+            count: The number of rows that a total weight of 1 stands for.
+            shrinkage: The pull on the covariances.
+            floor: What is added to each variable's variance, of shape (k,).
+        """
+        means, covariances = self.centred()
+        covariances = shrunk(covariances, self.shares * count, shrinkage, floor)
+        scales, weights = self._scales(count)
+        return Laws(means, cholesky(covariances), scales, weights)
+
+    def _scales(self, count: float) -> tuple[Tensor, Tensor]:
+        size = self.scale_shares.shape[1]
+        if size == 1:
+            return torch.ones_like(self.scale_shares), torch.ones_like(self.scale_shares)
+        rows = self.scale_shares * count
+        tail_rows = _TAIL_ROWS / size
+        tail_counts = tail_rows * (self.moments.shape[1] - 1)
+        scales = self.scale_distances * count + tail_counts * first_scales(size, rows)
+        scales = scales / (self.scale_counts * count + tail_counts)
+        shared = rows.sum(0) / rows.sum().clamp_min(_TINY)
+        weights = rows + tail_rows + _SHARED_SCALE_ROWS * shared
+        return scales.clamp_min(_LEAST_SCALE), weights / weights.sum(1, keepdim=True)
+
+
+def first_scales(size: int, like: Tensor) -> Tensor:
+    """Scales from which to start: close together near 1, and reaching further up than down."""
+    if size == 1:
+        return like.new_ones(1)
+    steps = torch.linspace(-0.8, 1.3, size, dtype=like.dtype, device=like.device)
+    return (steps * (0.5 + steps.abs())).exp()
+
+
+def shrunk(covariances: Tensor, rows: Tensor, shrinkage: Shrinkage, floor: Tensor) -> Tensor:
+    """Covariances (N, k, k) that ``rows`` (N,) rows each have shown, with the pseudo-rows and the floor added."""
+    variances = covariances.diagonal(dim1=1, dim2=2).clamp_min(0) + floor
+    shares = rows / rows.sum().clamp_min(_TINY)
+    # Laws may differ in size by orders of magnitude, so it is their shapes that are pooled.
+    log_sizes = variances.log().mean(1)
+    sizes = (log_sizes - shares @ log_sizes).exp()
+    pooled = torch.tensordot(shares / sizes, covariances, 1)
+    pooled_variances = pooled.diagonal().clamp_min(0) + floor
+    pooled = pooled.lerp(pooled_variances.diag(), shrinkage.pooled_diagonal / (rows.sum() + shrinkage.pooled_diagonal))
+    # A law of very few rows says little about its own size.
+    sizes = sizes ** (rows / (rows + 2))
+    if len(rows) == 1:
+        return (pooled + floor.diag())[None]
+    total = (rows + shrinkage.pooled + shrinkage.diagonal).clamp_min(_TINY)
+    result = covariances * (rows / total)[:, None, None]
+    result.addcmul_((shrinkage.pooled * sizes / total)[:, None, None], pooled)
+    result.diagonal(dim1=1, dim2=2).add_((shrinkage.diagonal / total)[:, None] * variances + floor)
+    return result
+
+
+def _second_moments(y: Tensor, law: Tensor, row: Tensor, weights: Tensor, size: int) -> Tensor:
+    """Each law's weighted sum of y yᵀ over its own rows, from pairs that are sorted by law: (size, k, k).
+
+    Each law's rows are padded to whole runs of one length, so that batched products do all the work.
+    """
+    side = len(y)
+    length = min(max(16, len(law) // (2 * size)), max(256, NUMBERS_IN_CACHE // side))
+    pair_counts = law.bincount(minlength=size)
+    run_counts = (pair_counts + length - 1) // length
+    padding = run_counts * length - pair_counts
+    places = torch.arange(len(law), device=law.device) + (padding.cumsum(0) - padding)[law]
+    owners = torch.arange(size, device=law.device).repeat_interleave(run_counts)
+    rows = row.new_zeros(len(owners) * length).index_copy_(0, places, row).view(-1, length)
+    roots = weights.new_zeros(len(owners) * length).index_copy_(0, places, weights.sqrt()).view(-1, length, 1)
+    points = y.T.contiguous()
+    moments = y.new_zeros(size, side, side)
+    step = max(1, NUMBERS_IN_CACHE // (side * max(side, length)))
+    for start in range(0, len(owners), step):
+        some = slice(start, start + step)
+        runs = points.index_select(0, rows[some].flatten()).view(-1, length, side).mul_(roots[some])
+        moments.index_add_(0, owners[some], runs.mT @ runs)
+    return moments
+
+
+def _with_gaps(moments: Tensor, given: Conditioned, weights: Tensor, precision_weights: Tensor) -> Tensor:
+    """Add what the gaps' conditional laws contribute to the moments of the filled rows.
+
+    By gaps, a completed row is the filled row less the solution a of its system, and the inverse K of the system's
+    matrix is the gaps' covariance. Otherwise it is μ + Σa, with the covariance Σ - ΣKΣ. So the small terms are summed
+    first, and Σ is applied once.
+    """
+    laws = given.laws
+    size, width = laws.means.shape
+    lifted = with_one(given.filled)
+    gap_squares, seen_squares = moments.new_zeros(2, size, width * width)
+    gap_products = moments.new_zeros(size, width, width + 1)
+    seen_sums = moments.new_zeros(size, width)
+    for solved in given.solved():
+        group = solved.group
+        chosen = group.chosen.flatten()
+        solutions = solved.whitening.mT @ solved.whitened
+        weighted = solutions * (precision_weights[:, group.rows] * group.real)[:, :, None]
+        totals = (weights[:, group.rows] * group.real).sum(2)[:, :, None, None]
+        inverses = solved.whitening.mT @ solved.whitening * totals
+        squares = weighted @ solutions.mT
+        entries = (group.chosen[:, :, None] * width + group.chosen[:, None]).flatten()
+        if group.by_gaps:
+            gap_squares.index_add_(1, entries, (squares + inverses).flatten(1))
+            products = torch.einsum("npcr,kpr->npck", weighted, lifted[:, group.rows])
+            gap_products.index_add_(1, chosen, products.flatten(1, 2))
+        else:
+            seen_squares.index_add_(1, entries, (squares - inverses).flatten(1))
+            seen_sums.index_add_(1, chosen, weighted.sum(3).flatten(1))
+    moments[:, 1:] -= gap_products
+    moments[:, :, 1:] -= gap_products.mT
+    moments[:, 1:, 1:] += gap_squares.view(size, width, width)
+    if given.patterns.mostly_seen is not None:
+        others = (2 * given.counts < width).double()
+        means = with_one(laws.means.T).T
+        shifts = torch.nn.functional.pad((laws.covariances @ seen_sums[:, :, None])[:, :, 0], (1, 0))
+        moments += (precision_weights @ others)[:, None, None] * means[:, :, None] * means[:, None]
+        moments += shifts[:, :, None] * means[:, None] + means[:, :, None] * shifts[:, None]
+        moments[:, 1:, 1:] += laws.covariances @ seen_squares.view(size, width, width) @ laws.covariances
+        moments[:, 1:, 1:] += (weights @ others)[:, None, None] * laws.covariances
+    # Filling gaps feeds any asymmetry from rounding back with a gain above 1, until a covariance is none.
+    return (moments + moments.mT) / 2
