@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 import statistics
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
-from jsonargparse import ArgumentParser
-from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.loggers import TensorBoardLogger
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser, get_loader
+from pytorch_lightning.utilities import rank_zero_only
 
 from torchtt import problems
 from torchtt._support.atomic import replacing
+from torchtt.bases.base import whole_number
+from torchtt.cli.trial import MODEL, train
 from torchtt.density import Density
-from torchtt.density.storage import save
+from torchtt.density.storage import load, save
 from torchtt.lightning import DensityDataModule, DensityModule
 from torchtt.network import TreeSearch
 
 _TEST_ROWS = 100_000
+# This file marks a trial as finished.
+_RESULT = "result.json"
+_LABELS = {"error": "relative error", "risk": "test risk", "complexity": "complexity", "seconds": "seconds"}
 
 
 @dataclass
@@ -55,6 +57,10 @@ class Experiment:
     trainer: dict[str, Any] = field(default_factory=dict)
     output: str = "runs"
 
+    def __post_init__(self) -> None:
+        for name in ("trials", "trials_at_a_million"):
+            whole_number(name, getattr(self, name), 1)
+
     def folder(self, n: int, seed: int) -> Path:
         """Other settings, or a changed file of rows, get another folder, so no stale result is reused."""
         changed = Path(self.problem).stat().st_mtime_ns if self.from_file else 0
@@ -73,41 +79,51 @@ class Experiment:
 
     def _trial(self, n: int, seed: int) -> dict[str, Any]:
         folder = self.folder(n, seed)
-        if (folder / "result.json").exists():
-            return dict(json.loads((folder / "result.json").read_text()))
-        problem = None if self.from_file else problems.make(self.problem, seed)
-        names = [str(label) for label in problem.labels] if problem else None
-        data = DensityDataModule(problem.sample(n, seed) if problem else self.problem, names=names)
-        options: dict[str, Any] = {
-            name: TreeSearch(**value) if name == "search" else value for name, value in self.options.items()
-        }
-        module = DensityModule(
-            self.method, problem.bases if problem and self.method == "l2" else None, seed=seed, **options
-        )
+        if (folder / _RESULT).exists():
+            return _read_result(folder / _RESULT)
+        problem, names, bases = None, None, None
+        if self.from_file:
+            data = DensityDataModule(self.problem)
+        else:
+            problem = problems.make(self.problem, seed)
+            names = [str(label) for label in problem.labels]
+            data = DensityDataModule(problem.sample(n, seed), names=names)
+            if self.method == "l2":
+                bases = problem.bases
+        options = {name: _option(name, value) for name, value in self.options.items()}
+        module = DensityModule(self.method, bases, seed=seed, **options)
+
         start = time.perf_counter()
-        trainer = self._fit(module, data, folder)
+        trainer = train(module, data, folder, self.trainer)
         seconds, model = time.perf_counter() - start, module.model
         result = {"seconds": seconds, "complexity": model.complexity, "tree": model.tree.render(model.ranks, names)}
-        result |= {"folder": str(folder), **(_scores(problem, model, seed) if problem else {})}
+        result["folder"] = str(folder)
+        if problem is not None:
+            result |= _scores(problem, model, seed)
         if trainer.is_global_zero:
-            save(model, folder / "model.safetensors")
-            with replacing(folder / "result.json") as temporary:
+            save(model, folder / MODEL)
+            with replacing(folder / _RESULT) as temporary:
                 temporary.write_text(json.dumps(result | {"experiment": asdict(self)}, indent=1))
         return result
 
-    def _fit(self, module: DensityModule, data: DensityDataModule, folder: Path) -> pl.Trainer:
-        settings: dict[str, Any] = {"accelerator": "cpu", "max_epochs": -1, "enable_progress_bar": False}
-        settings |= {"enable_model_summary": False, "log_every_n_steps": 1} | self.trainer
-        trainer = pl.Trainer(
-            logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
-            callbacks=[ModelCheckpoint(folder, "latest", enable_version_counter=False)],
-            **settings,
-        )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning")
-            latest = folder / "latest.ckpt"
-            trainer.fit(module, datamodule=data, ckpt_path=latest if latest.exists() else None)
-        return trainer
+
+def _option(name: str, value: Any) -> Any:
+    """An option as the fit takes it, from what YAML can say."""
+    match name, value:
+        case "search", dict():
+            return TreeSearch(**value)
+        case "dtype", "float32" | "float64":
+            return getattr(torch, value)
+        case "start", str():
+            return load(value)
+    return value
+
+
+def _read_result(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_text()))
+    except (ValueError, TypeError):
+        raise ValueError(f"{path} is damaged; delete it, and the same command makes it again") from None
 
 
 @torch.no_grad()
@@ -118,13 +134,54 @@ def _scores(problem: problems.Problem, model: Density, seed: int) -> dict[str, A
 
 
 def parse(config: str | Path, overrides: Sequence[str] = ()) -> Experiment:
-    """An experiment from a YAML file and overrides such as ``--sizes [1000] --options.strategy paper``."""
+    """An experiment from a YAML file and overrides such as ``--sizes [1000] --options.search.iterations 5``."""
     if not Path(config).is_file():
         raise FileNotFoundError(f"there is no configuration file at {config}")
-    parser = ArgumentParser(prog="torchtt run CONFIG")
+    parser = ArgumentParser(prog="torchtt run CONFIG", exit_on_error=False)
     parser.add_class_arguments(Experiment)
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    return Experiment(**parser.parse_args(list(overrides), parser.parse_path(str(config))).as_dict())
+    try:
+        from_file = parser.parse_path(str(config))
+    except ArgumentError as error:
+        raise ValueError(f"{config}: {' '.join(str(error).split())}") from None
+    parser.exit_on_error = True
+    plain, nested = _split_overrides(overrides)
+    settings = parser.parse_args(plain, from_file).as_dict()
+    for key, text in nested:
+        _assign(settings, key, _typed(text))
+    return Experiment(**settings)
+
+
+def _split_overrides(overrides: Sequence[str]) -> tuple[list[str], list[tuple[str, str]]]:
+    """Take out those that reach into a dict. The parser would leave their values as text, and drop their siblings."""
+    plain, nested = [], []
+    words = iter(overrides)
+    for word in words:
+        if not word.startswith(("--options.", "--trainer.")):
+            plain.append(word)
+            continue
+        key, equals, text = word.removeprefix("--").partition("=")
+        value = text if equals else next(words, None)
+        if value is None or value.startswith("--"):
+            raise ValueError(f"--{key} needs a value")
+        nested.append((key, value))
+    return plain, nested
+
+
+def _typed(text: str) -> Any:
+    """The value that the text would have in the YAML file, where 1e-3 is a number too."""
+    try:
+        return get_loader("yaml")(text)
+    except yaml.YAMLError:
+        return text
+
+
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        settings = settings.setdefault(parent, {})
+        if not isinstance(settings, dict):
+            raise ValueError(f"--{key} cannot be set, since {parent} is {settings!r} and has no keys")
+    settings[last] = value
 
 
 def summary(values: Sequence[float], digits: str = ".3g") -> str:
@@ -134,17 +191,25 @@ def summary(values: Sequence[float], digits: str = ".3g") -> str:
 
 
 def run(experiment: Experiment) -> None:
-    """Print each size's figures and its best tree."""
+    """Print each size's figures and its best tree. With several devices, only the first process prints."""
     for n in [0] if experiment.from_file else experiment.sizes:
-        results = experiment.results(n)
-        best = min(results, key=lambda result: result.get("error", 0))
-        print(
-            experiment.problem
-            + ("" if experiment.from_file else f", n = {n}, with the paper's variables counted from 0")
-        )
-        print(best["tree"])
-        labels = {"error": "relative error", "risk": "test risk", "complexity": "complexity", "seconds": "seconds"}
-        for key in filter(best.__contains__, labels):
-            print(f"{labels[key]}: {summary([result[key] for result in results], '.4g')}")
-        print(f"model and logs: {best['folder']}\n", flush=True)
-    print(f"See the logs with: tensorboard --logdir {experiment.output}")
+        _print(_report(experiment, n, experiment.results(n)))
+    _print(f"See the logs with: tensorboard --logdir {experiment.output}")
+
+
+def _report(experiment: Experiment, n: int, results: Sequence[dict[str, Any]]) -> str:
+    best = min(results, key=lambda result: result.get("error", 0))
+    title = experiment.problem
+    if not experiment.from_file:
+        title += f", n = {n}, with the paper's variables counted from 0"
+    figures = [
+        f"{label}: {summary([result[key] for result in results], '.4g')}"
+        for key, label in _LABELS.items()
+        if key in best
+    ]
+    return "\n".join([title, best["tree"], *figures, f"model and logs: {best['folder']}", ""])
+
+
+@rank_zero_only
+def _print(text: str) -> None:
+    print(text, flush=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from importlib import import_module, metadata
 
 from torchtt.cli import commands
 
-_EPILOG = "Exit codes: 0 done, 1 bad input or file, 2 bad usage, 130 interrupted."
+_EPILOG = "Exit codes: 0 done, 1 bad input or file, 2 bad usage, 130 interrupted, 143 terminated."
 _TABLE_COMMANDS = {name: import_module(f"torchtt.cli.{name}") for name in commands.NAMES}
 
 
@@ -42,6 +43,17 @@ def _version() -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``torchtt`` command.
+
+    Args:
+        argv: The arguments after the program's name; by default those of this process.
+
+    Returns:
+        The exit code. An error is one line on standard error.
+
+    Raises:
+        SystemExit: After ``--help``, after bad usage, and when SIGTERM has stopped ``torchtt run``.
+    """
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -59,8 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         print("torchtt: interrupted", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        print(f"torchtt: error: {error or 'out of memory'}", file=sys.stderr)
+        print(f"torchtt: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
     return 0

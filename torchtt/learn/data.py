@@ -13,15 +13,22 @@ from torch import Tensor
 
 from torchtt.bases import Basis, Categorical
 from torchtt.learn.group import Group
+from torchtt.learn.options import Options
 from torchtt.learn.rows import Rows, add_up
 from torchtt.learn.source import Source
 from torchtt.learn.survey import Summary, survey
 
+# Larger integers are more likely identifiers or amounts than the codes of categories.
 MAX_CATEGORIES = 100_000
+# Floats count as categories only if all are whole and below this.
 _SMALL_WHOLE_NUMBERS = 64
 _FEWEST_ROWS = 2
+# With fewer rows, the one or two held out would say nothing.
 _FEWEST_ROWS_TO_HOLD_OUT = 10
-_COMMON_SAMPLE = 50_000
+# The sample that all processes share is enough for quantiles, and takes at most 64 MiB.
+_COMMON_ROWS, _COMMON_NUMBERS = 50_000, 2**23
+# A prime that keeps the seeds of successive turns away from those of other processes.
+_SEEDS_A_TURN = 7919
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -40,10 +47,14 @@ class Data:
         self.summary: Summary = sum(summaries, Summary())
         if self.summary.rows < _FEWEST_ROWS:
             raise ValueError(f"too few rows: a fit needs at least {_FEWEST_ROWS} with a weight above zero")
-        self.low, self.high, self._heaviest = self.summary.low[:-1], self.summary.high[:-1], self.summary.high[-1]
+        self.low, self.high = self.summary.low[:-1], self.summary.high[:-1]
+        self._heaviest = self.summary.high[-1]
         self.rows, self.d, self.device = self.summary.rows, len(self.low), x.device
-        self.whole, self.most_kept = sum(kept) == self.rows, max(kept)
-        self._x, self._first_row = x.reshape(self.d, len(self._weights)), sum(kept[: group.rank])
+        self.whole = sum(kept) == self.rows
+        self.most_kept = max(kept)
+        """The most rows that any process holds in memory."""
+        self._x = x.reshape(self.d, len(self._weights))
+        self._first_row = sum(kept[: group.rank])
         # A process that kept a smaller share of its rows must not count for less.
         self._thinning = own.rows / max(1, len(self._weights))
         self.counted = False
@@ -72,19 +83,27 @@ class Data:
     def _scaled(self, weights: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
         """Weights of at most the factor, and their ``squares`` as `Rows` defines them."""
         unit = factor / self._heaviest
-        return weights * unit, weights * unit**2 if self.counted else (weights * unit).square()
+        if self.counted:
+            return weights * unit, weights * unit**2
+        return weights * unit, (weights * unit).square()
 
     def _rows(self, x: Tensor, weights: Tensor) -> Rows:
         return Rows.normalised(x, *self._scaled(weights, self._thinning), self.group)
 
     @property
     def sample(self) -> Rows:
+        """The rows in memory. Every process must ask at once, since their weights are normalised together."""
         return self._rows(self._x, self._weights)
 
     @cached_property
     def common_sample(self) -> Tensor:
         """Rows (d, m) that every process shares, for quantiles and starts."""
-        return self.sample.common_sample(min(_COMMON_SAMPLE, 2**23 // self.d))
+        return self.sample.common_sample(min(_COMMON_ROWS, _COMMON_NUMBERS // self.d))
+
+    def some_rows(self, limit: int) -> tuple[Tensor, Tensor]:
+        """At most ``limit`` of this process's rows (d, m), evenly spaced, and their weights. No process waits."""
+        step = len(self._weights) // limit + 1
+        return self._x[:, ::step], self._weights[::step]
 
     def split(self, share: float, turn: int = 0) -> tuple[Rows, Rows | None]:
         """Training and held-out rows of the sample. Successive turns hold out different rows."""
@@ -92,7 +111,7 @@ class Data:
             return self.sample, None
         generator = torch.Generator().manual_seed(self.seed)
         if self.counted:
-            generator.manual_seed(self.seed + 7919 * turn + self.group.rank)
+            generator.manual_seed(self.seed + _SEEDS_A_TURN * turn + self.group.rank)
             counts = self._weights.cpu()
             held = torch.binomial(counts, torch.full_like(counts, share), generator).to(self.device)
         else:
@@ -101,7 +120,9 @@ class Data:
             numbers = self._first_row + torch.arange(len(self._weights), dtype=torch.float64, device=self.device)
             held = self._weights * ((numbers * _GOLDEN + start) % 1 < share)
         training, held_out = (self._rows(self._x[:, part > 0], part[part > 0]) for part in (self._weights - held, held))
-        return (training, held_out) if training.count > 1 and held_out.count else (self.sample, None)
+        if training.count > 1 and held_out.count:
+            return training, held_out
+        return self.sample, None
 
     def stream(self, terms: Callable[[Rows], Iterator[Sequence[Tensor]]]) -> tuple[list[Tensor], float, float]:
         """One pass: the sums of the terms of each chunk, whose weights are not normalised.
@@ -126,15 +147,15 @@ class Data:
 
 
 def read_validation(
-    validation: Any, data: Data, bases: Sequence[Basis] | None, allow_nan: bool, memory: int
+    validation: Any, data: Data, bases: Sequence[Basis] | None, allow_nan: bool, options: Options
 ) -> Data | None:
     """The caller's held-out rows, or None if ``validation`` is a share of the training rows or None."""
     if validation is None or isinstance(validation, Real):
         if not 0 <= float(validation or 0) < 1:
             raise ValueError(f"validation must be held-out rows, or a share in [0, 1), got {validation}")
         return None
-    source = Source(validation, None, bases, allow_nan, "validation")
-    held = Data(source, data.group, memory, lambda d: 32 * (d + 2), data.seed)
+    source = Source(validation, None, bases, allow_nan, "validation", options.pairs)
+    held = Data(source, data.group, options.memory, lambda d: 32 * (d + 2), data.seed)
     if held.d != data.d:
         raise ValueError(f"validation has {held.d} columns but x has {data.d}; they must agree")
     return held

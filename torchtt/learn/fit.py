@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import os
-import pickle
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm.auto import tqdm
 
-from torchtt._support.atomic import replacing
 from torchtt.bases import Basis, LineBasis
 from torchtt.density import Density, TreeDensity
+from torchtt.learn.checkpoints import read_checkpoint, write_checkpoint
+from torchtt.learn.history import Record
 from torchtt.learn.l2.learner import L2Learner
 from torchtt.learn.l2.options import L2Options
 from torchtt.learn.learner import Learner
@@ -27,6 +26,7 @@ from torchtt.tree import Ranks
 Checkpoint = str | os.PathLike[str] | None
 # Checkpoints may take this share of a fit's time.
 _CHECKPOINT_SHARE = 0.1
+# An L2 estimate that is not positive at more of the rows than this is of little use as a density.
 _WORRYING_SHARE = 0.05
 
 
@@ -67,7 +67,7 @@ def fit_l2(
         TooLargeError: If the ranks do not fit in the memory budget.
 
     Example:
-        >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+        >>> x = [[0, 0], [1, 1]] * 50
         >>> fit_l2(x).prob([[0, 0], [0, 1]]).abs().round(decimals=1).tolist()
         [0.5, 0.0]
     """
@@ -126,7 +126,7 @@ def fit_likelihood(
         TooLargeError: If the ranks do not fit in the memory budget.
 
     Example:
-        >>> x = torch.tensor([[0, 0], [1, 1]] * 50)
+        >>> x = [[0, 0], [1, 1]] * 50
         >>> fit_likelihood(x).prob([[0, 0], [0, 1]]).round(decimals=1).tolist()
         [0.5, 0.0]
     """
@@ -139,39 +139,42 @@ def fit_likelihood(
 
 def run(learner: Learner, progress: bool | None = None, checkpoint: Checkpoint = None) -> Density:
     """Take a learner's remaining steps. Only the first process shows progress and touches the checkpoint."""
-    first = learner.group.rank == 0
     if checkpoint is not None:
-        with learner.group.together():
-            saved = _read_checkpoint(Path(checkpoint)) if first else None
-        if (saved := learner.group.gather(saved)[0]) is not None:
-            learner.load_state_dict(saved)
-    hidden = None if first and progress is None else not (first and progress)
+        _resume(learner, checkpoint)
+    if learner.group.rank > 0:
+        progress, checkpoint = False, None
+    # tqdm takes None to mean "only on a terminal".
+    hidden = None if progress is None else not progress
     next_save = 0.0
     try:
         with tqdm(initial=learner.steps, unit=" steps", disable=hidden) as bar:
             for record in learner:
-                risk = record.train_risk if record.validation_risk is None else record.validation_risk
-                bar.set_description(record.stage, refresh=False)
-                bar.set_postfix(
-                    risk=f"{risk:.5g}", rank=max(record.rank_list), complexity=record.complexity, refresh=False
-                )
-                bar.update()
-                if first and checkpoint is not None and (learner.done or time.monotonic() >= next_save):
+                _show(bar, record)
+                if checkpoint is not None and (learner.done or time.monotonic() >= next_save):
                     start = time.monotonic()
-                    with replacing(checkpoint) as temporary:
-                        torch.save(learner.state_dict(), temporary)
+                    write_checkpoint(checkpoint, learner.state_dict())
                     next_save = start + (time.monotonic() - start) / _CHECKPOINT_SHARE
     except KeyboardInterrupt:
         if not learner.steps:
             raise
+        if checkpoint is not None:
+            write_checkpoint(checkpoint, learner.state_dict())
         warnings.warn(f"interrupted after {learner.steps} steps; returning the best model so far", stacklevel=3)
     return learner.model()
 
 
-def _read_checkpoint(path: Path) -> dict[str, Any] | None:
-    if not path.exists():
-        return None
-    try:
-        return dict(torch.load(path, map_location="cpu", weights_only=True))
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError, OSError):
-        raise ValueError(f"{path} exists but is not a torchtt checkpoint; delete it or choose another path") from None
+def _resume(learner: Learner, checkpoint: str | os.PathLike[str]) -> None:
+    saved = None
+    with learner.group.together():
+        if learner.group.rank == 0 and Path(checkpoint).exists():
+            saved = read_checkpoint(checkpoint, "fingerprint")
+    saved = learner.group.gather(saved)[0]
+    if saved is not None:
+        learner.load_state_dict(saved)
+
+
+def _show(bar: tqdm, record: Record) -> None:
+    risk = record.train_risk if record.validation_risk is None else record.validation_risk
+    bar.set_description(record.stage, refresh=False)
+    bar.set_postfix(risk=f"{risk:.5g}", rank=max(record.rank_list), complexity=record.complexity, refresh=False)
+    bar.update()

@@ -15,7 +15,7 @@ import torch
 from torchtt._support.tracing import full_precision
 from torchtt.bases import Basis
 from torchtt.bases.base import whole_number
-from torchtt.density import Density
+from torchtt.density import Density, TreeDensity
 from torchtt.learn import version1
 from torchtt.learn.data import Data, read_validation
 from torchtt.learn.fingerprint import fingerprint
@@ -25,7 +25,9 @@ from torchtt.learn.options import Options
 from torchtt.learn.plain import from_plain, to_plain
 from torchtt.learn.rows import Rows
 from torchtt.learn.source import Source
+from torchtt.learn.survey import Summary
 from torchtt.leaves import Leaf
+from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks, as_tree
 
 STATE_VERSION = 2
@@ -44,6 +46,8 @@ class State:
     history: tuple[Record, ...] = ()
     inherited: Density | None = None
     """A model from an earlier fit. The step in the stage "start" takes it over; until then it is the best model."""
+    inherited_steps: int = 0
+    """The steps at the start of the history that belong to earlier fits, and count against no limit."""
 
 
 class Outcome(NamedTuple):
@@ -100,13 +104,13 @@ class Learner(ABC, Generic[OwnState]):
         self.fixed_ranks = ranks
         if ranks is not None and not isinstance(ranks, Mapping):
             self.fixed_ranks = whole_number("ranks", ranks, 1)
-        source = Source(x, weights, bases, self.allows_nan)
+        source = Source(x, weights, bases, self.allows_nan, pairs=options.pairs)
         self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
 
         # A held-out row outside the bases has likelihood 0, which would spoil every score. Its L2 risk is finite.
         checked_against = bases if self.allows_nan else None
-        given = read_validation(validation, self.data, checked_against, self.allows_nan, options.memory)
+        given = read_validation(validation, self.data, checked_against, self.allows_nan, options)
         self.given_rows: Rows | None = None
         self._given_summary = None
         self._share = None
@@ -223,6 +227,36 @@ class Learner(ABC, Generic[OwnState]):
         model.history = self.history
         return model
 
+    def go_on_from(self, model: Density) -> None:
+        """Start from the model of an earlier fit, which may have had other rows. Its history is kept.
+
+        Args:
+            model: A model of this learner's kind. It is left unchanged.
+
+        Raises:
+            ValueError: If the model is of the other kind, or has no room for these rows.
+        """
+        if model.d != self.data.d:
+            raise ValueError(f"the model has {model.d} variables but the rows have {self.data.d}; start a new fit")
+        if model.nonnegative != self.allows_nan:
+            raise ValueError("an L2 fit and a likelihood fit cannot go on from each other's model; start a new fit")
+        model, history = copy.deepcopy(model).to(self.data.device), model.history
+        if model.nonnegative:
+            self._require_support(model)
+        else:
+            model = _projected(model, self.bases)
+        self.state = self.state_type(history=history, inherited=model, inherited_steps=len(history))
+
+    def _require_support(self, model: Density) -> None:
+        rows = self.data.summary + (self._given_summary or Summary())
+        for variable, basis in enumerate(model.bases):
+            (least, most), low, high = basis.support, rows.low[variable], rows.high[variable]
+            if low < least or high > most:
+                raise ValueError(
+                    f"variable {variable} runs from {low:g} to {high:g}, but the model covers only {least:g} to "
+                    f"{most:g}; start a new fit, with bases that cover all rows to come"
+                )
+
     def state_dict(self) -> dict[str, Any]:
         """The fit so far as plain values and tensors, which ``torch.load(weights_only=True)`` can read."""
         return {
@@ -260,6 +294,22 @@ class Learner(ABC, Generic[OwnState]):
             model = version1.best_model(saved, self.bases).to(self.data.device)
             stage = "done" if saved["stage"] == "done" else "start"
             self.state = self.state_type(stage=stage, history=history, inherited=model)
+
+
+@torch.no_grad()
+def _projected(model: Any, bases: Sequence[Any]) -> TreeDensity:
+    """The nearest function, in L2, that has the given orthonormal bases."""
+    cores = [core.double() for core in model.network.cores()]
+    for variable, (new, old) in enumerate(zip(bases, model.bases, strict=True)):
+        if new.discrete != old.discrete:
+            raise ValueError(
+                f"variable {variable} differs in kind between the model and the rows; start a new fit"
+            )
+        if new != old:
+            cores[variable] = new.gram(old).to(cores[variable]) @ cores[variable]
+        if not cores[variable].any():
+            raise ValueError(f"the model is 0 wherever these rows of variable {variable} lie; start a new fit")
+    return TreeDensity(TreeTensor(model.tree, cores), bases)
 
 
 def _check_structure(bases: Any, tree: Any, ranks: Ranks | None) -> None:

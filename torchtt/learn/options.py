@@ -32,6 +32,9 @@ class Options:
     """Whether each process of ``torch.distributed`` holds a shard; by default, whenever a group is running."""
     dtype: torch.dtype = torch.float64
     """The dtype of the model."""
+    pairs: str | None = None
+    """What the second item of a batch is: "weights", or "labels", which are ignored. By default it is taken as
+    weights, with a warning if it looks like labels."""
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -54,13 +57,14 @@ class Options:
         return cls(**{**options, **scalars})
 
     def changed(self) -> dict[str, Any]:
-        """The options that differ from their defaults, by name."""
-        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """The options that differ from their defaults, by name, except ``pairs``, which shows in the rows."""
+        values = {field: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "pairs"}
         return {field.name: value for field, value in values.items() if value != _default(field)}
 
     def __post_init__(self) -> None:
         self._require_counts(memory=1, passes=1)
         self._require_choice("dtype", torch.float32, torch.float64)
+        self._require_choice("pairs", None, "weights", "labels")
 
     def _require_counts(self, **least: int) -> None:
         for name, bound in least.items():

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,29 +11,47 @@ from torch import Tensor
 
 from torchtt.bases import Basis, LineBasis
 from torchtt.density.inputs import as_numbers
+from torchtt.learn.batches import Batch, checked_weights, holds_batches, unpack
 
+# 4 MiB of float64: enough to hide the fixed cost of a chunk, and small beside any memory budget.
 _NUMBERS_A_CHUNK = 2**19
 
 
 class Source:
-    """An array (memory-mapped or not), or a re-iterable of batches, each ``x`` or ``(x, weights)``.
+    """An array (memory-mapped or not), or a re-iterable of batches.
 
     Iterating yields float64 chunks of shapes (d, m) and (m,), without the rows of weight 0.
+
+    Args:
+        x: The array or the batches.
+        weights: One for each row of an array, or None.
+        bases: If given, a value outside its basis is refused.
+        allow_nan: Whether rows may have gaps.
+        name: What errors call the rows.
+        pairs: What the second item of a batch is; see `torchtt.learn.batches.unpack`.
     """
 
-    def __init__(self, x: Any, weights: Any, bases: Sequence[Basis] | None, allow_nan: bool, name: str = "x") -> None:
+    def __init__(
+        self,
+        x: Any,
+        weights: Any,
+        bases: Sequence[Basis] | None,
+        allow_nan: bool,
+        name: str = "x",
+        pairs: str | None = None,
+    ) -> None:
         if isinstance(x, Iterator):
             raise ValueError(f"{name} is an iterator, which can be read only once; pass a list or a DataLoader")
-        self._batched = _holds_batches(x)
-        if self._batched and weights is not None:
+        if not holds_batches(x):
+            if weights is not None and not isinstance(weights, np.ndarray):
+                weights = as_numbers(weights, "weights")
+            x = [{"x": x if isinstance(x, np.ndarray) else as_numbers(x, name), "weights": weights}]
+        elif weights is not None:
             raise ValueError("weights cannot be matched with batches; let each batch be a pair (x, weights)")
-        self._x = x if self._batched or isinstance(x, np.ndarray | Tensor) else as_numbers(x, name)
-        self._weights = (
-            weights if weights is None or isinstance(weights, np.ndarray) else as_numbers(weights, "weights")
-        )
-        self._bases, self._allow_nan, self._name = bases, allow_nan, name
+        self._batches, self._bases, self._allow_nan, self._name, self._pairs = x, bases, allow_nan, name, pairs
         self.d: int | None = None
         self.integer_typed = True
+        """Whether every batch so far had an integer dtype."""
         self.passes = 0
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -52,59 +69,41 @@ class Source:
             yield self._checked(waiting)
 
     def _slices(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for batch in self._x if self._batched else [(self._x, self._weights)]:
-            x, weights = self._unpack(batch)
-            step = max(1, _NUMBERS_A_CHUNK // x.shape[1])
-            for start in range(0, max(1, len(x)), step):
-                part = as_numbers(x[start : start + step], self._name).detach()
+        """Float64 rows (m, d) and weights, none larger than a chunk."""
+        for batch in map(self._unpacked, self._batches):
+            step = max(1, _NUMBERS_A_CHUNK // batch.x.shape[1])
+            for start in range(0, max(1, len(batch.x)), step):
+                rows = slice(start, start + step)
+                part = as_numbers(batch.x[rows], self._name).detach()
                 self.integer_typed &= not part.is_floating_point()
                 part = part.double()
-                if weights is None:
-                    yield part, part.new_ones(len(part))
-                else:
-                    yield part, as_numbers(weights[start : start + step], "weights").detach().to(part)
+                yield part, checked_weights(batch, rows).to(part.device)
 
-    def _unpack(self, batch: Any) -> tuple[Any, Any]:
-        x, *rest = batch if isinstance(batch, tuple | list) else [batch]
-        x = x if isinstance(x, np.ndarray | Tensor) else as_numbers(x, self._name)
-        weights = rest[0] if rest else None
-        if x.ndim != 2 or x.shape[1] == 0 or len(rest) > 1:
+    def _unpacked(self, raw: Any) -> Batch:
+        batch = unpack(raw, self._pairs, self._name)
+        columns = batch.x.shape[1]
+        if self.d not in (None, columns):
+            raise ValueError(f"{self._name} has batches of {self.d} and of {columns} columns; they must agree")
+        self.d = columns
+        if self._bases is not None and len(self._bases) != columns:
             raise ValueError(
-                f"{self._name} must have shape (rows, variables), but has {tuple(x.shape)}; "
-                "for one variable use x[:, None], and let each batch be x or (x, weights)"
+                f"{self._name} has {columns} columns but there are {len(self._bases)} bases; give one a variable"
             )
-        if self.d not in (None, x.shape[1]):
-            raise ValueError(f"{self._name} has batches of {self.d} and of {x.shape[1]} columns; they must agree")
-        self.d = x.shape[1]
-        if self._bases is not None and len(self._bases) != self.d:
-            raise ValueError(
-                f"{self._name} has {self.d} columns but there are {len(self._bases)} bases; give one a variable"
-            )
-        if weights is not None and tuple(np.shape(weights)) != (len(x),):
-            raise ValueError(f"weights must have shape ({len(x)},), one a row, but has {tuple(np.shape(weights))}")
-        return x, weights
+        return batch
 
     def _checked(self, parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         x, weights = (torch.cat(part) for part in zip(*parts, strict=True))
-        if not ((weights >= 0) & (weights < math.inf)).all():
-            raise ValueError("weights must be finite and not negative; give a row weight 0 to leave it out")
         if not weights.all():
             x, weights = x[weights > 0], weights[weights > 0]
         x = x.T.contiguous()
         if not x.sum().isfinite():
             self._refuse(x, x.isinf(), "is not finite; drop the row, or clip the value")
             if not self._allow_nan:
-                self._refuse(
-                    x, x.isnan(), "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood"
-                )
+                problem = "is NaN, and the L2 fit needs complete rows; drop them or use fit_likelihood"
+                self._refuse(x, x.isnan(), problem)
         if self._bases is not None:
-            inside = [
-                basis.contains(row) if isinstance(basis, LineBasis) else row.isfinite()
-                for basis, row in zip(self._bases, x, strict=True)
-            ]
-            self._refuse(
-                x, ~(torch.stack(inside) | x.isnan()), "lies outside its basis {}; widen the basis or drop the row"
-            )
+            inside = torch.stack([_inside(basis, values) for basis, values in zip(self._bases, x, strict=True)])
+            self._refuse(x, ~(inside | x.isnan()), "lies outside its basis {}; widen the basis or drop the row")
         return x, weights
 
     def _refuse(self, x: Tensor, wrong: Tensor, problem: str) -> None:
@@ -114,10 +113,7 @@ class Source:
             raise ValueError(f"{self._name}: the value {float(x[variable, row])} of variable {variable} {problem}")
 
 
-def _holds_batches(x: Any) -> bool:
-    if hasattr(x, "__array__") or isinstance(x, str | bytes) or not isinstance(x, Iterable):
-        return False
-    if not isinstance(x, list | tuple):
-        return True
-    first = x[0] if x else None
-    return getattr(first[0] if isinstance(first, list | tuple) and first else first, "ndim", 0) == 2
+def _inside(basis: Basis | None, values: Tensor) -> Tensor:
+    if isinstance(basis, LineBasis):
+        return basis.contains(values)
+    return values.isfinite()

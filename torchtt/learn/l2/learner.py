@@ -277,7 +277,7 @@ class L2Learner(Learner[L2State]):
                 state.stale = 0
 
         patience = self.options.patience or _PATIENCE[self.options.strategy]
-        if state.stale >= patience or self.steps >= self.options.max_steps:
+        if state.stale >= patience or self.steps - state.inherited_steps >= self.options.max_steps:
             state.stage = "sweep"
             state.nonpositive_share = forms.nonpositive_share(state.best, held_out or training)
         return Risks(training_risk, None if comparison is None else comparison.risk)

@@ -1,0 +1,65 @@
+"""The risks that a `DensityModule` logs."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtt.density import Density
+from torchtt.density.overlap import l2_inner
+from torchtt.learn import Learner
+
+
+def monitored_risk(previous: float, learner: Learner, restarted: bool) -> float:
+    """The figure that is logged as ``val_risk`` after a step: the lowest held-out risk so far.
+
+    Callbacks take "lower" to mean "keep this model and go on". Some steps deserve that without a lower held-out
+    risk: those of a new network, those that train on the held-out rows, and the last. They lower the figure by its
+    last binary digit.
+
+    Args:
+        previous: The figure after the step before, or infinity.
+        learner: The learner that took the step.
+        restarted: Whether the step may have started a new network.
+    """
+    record = learner.history[-1]
+    risk = record.validation_risk
+    holds_out = any(past.validation_risk is not None for past in learner.history[learner.state.inherited_steps :])
+    if not holds_out:
+        risk = record.train_risk
+    if learner.done and learner.given_rows is not None:
+        # A step reports on one component, and the finished mixture is better than each.
+        model, rows = learner.model(), learner.given_rows
+        (sums,) = rows.group.sum([risk_sums(model, rows.x.T, rows.weights)])
+        risk = mean_risk(model, sums)
+    if risk is not None and risk < previous:
+        return risk
+    if risk is None or restarted or learner.restarts or learner.done or learner.stage == "stream":
+        return math.nextafter(previous, -math.inf)
+    return previous
+
+
+@torch.no_grad()
+def risk_sums(model: Density, x: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum of the rows' own terms of the risk, and the sum of their weights."""
+    x, weights = x[weights > 0], weights[weights > 0].double()
+    if model.nonnegative:
+        terms = -model.log_prob(x)
+    elif x.isnan().any():
+        raise ValueError("the L2 risk needs complete rows; drop those with NaN")
+    else:
+        terms = -2 * model.prob(x)
+    return torch.stack([terms.double() @ weights, weights.sum()])
+
+
+@torch.no_grad()
+def mean_risk(model: Density, sums: Tensor) -> float:
+    """The negative mean log-likelihood, or a signed model's L2 risk, from the total of `risk_sums`."""
+    total, weight = sums.tolist()
+    if weight == 0:
+        raise ValueError("there are no rows with a weight above zero to score")
+    if model.nonnegative:
+        return total / weight
+    return float(l2_inner(model, model)) + total / weight
