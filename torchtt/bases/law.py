@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import struct
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +12,32 @@ import torch
 from torch import Tensor
 
 TINY = torch.finfo(torch.float64).tiny
-_EDGE = 2.0**-53
+# The spacing of float64 uniform draws, and so the least one above 0.
+_LEAST_LEVEL = 2.0**-53
+# A level nearer to 1 would be lost in the rounding of the total mass.
+_GREATEST_LEVEL = 1 - 64 * _LEAST_LEVEL
+# A distribution function that misses a quantile's level by more than this jumps there.
+_LEAST_JUMP = 1e-9
+# Non-negative floats are ordered as their bit patterns, so a float64 has a position among 2**64 whole numbers.
+_LARGEST_FLOAT_POSITION = int.from_bytes(struct.pack(">d", sys.float_info.max), "big")
 
 
 class Law(ABC):
-    """One distribution on the line for each row. Arguments are numbers or of shape (n,); results are (n,)."""
+    """One distribution on the line for each of n rows, as `Density.conditional` returns it.
+
+    Every result is a float64 tensor of shape (n,). A subclass defines `mean`, and ``_prob`` and ``_cdf`` for float64
+    tensors of that shape. It may define ``_invert`` to find quantiles faster than by bisection.
+
+    Args:
+        like: Any tensor on the law's device whose last axis runs over the rows.
+
+    Example:
+        >>> from torchtt.models import markov_chain
+        >>> chain = markov_chain([0.5, 0.5], [[[0.9, 0.1], [0.2, 0.8]]])
+        >>> law = chain.conditional([[0, 0], [1, 0]], variable=1)
+        >>> law.prob(1).round(decimals=6).tolist(), law.quantile(0.5).tolist()
+        ([0.1, 0.8], [0.0, 1.0])
+    """
 
     def __init__(self, like: Tensor) -> None:
         self._zeros = torch.zeros(like.shape[-1], dtype=torch.float64, device=like.device)
@@ -26,49 +49,93 @@ class Law(ABC):
     def _cdf(self, x: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """The mean of each row's law."""
 
     def prob(self, x: Any) -> Tensor:
-        """The density at x, or the probability of x where it is a category or a point mass."""
+        """The density at x, or the probability of x where it is a category or a point mass.
+
+        Args:
+            x: One number for all rows, or one for each.
+
+        Returns:
+            The value for each row.
+
+        Raises:
+            ValueError: If x has another shape or holds NaN.
+        """
         return self._prob(self._rows(x))
 
     def cdf(self, x: Any) -> Tensor:
+        """The probability of a value of at most x.
+
+        Args:
+            x: One number for all rows, or one for each.
+
+        Returns:
+            The probability for each row.
+
+        Raises:
+            ValueError: If x has another shape or holds NaN.
+        """
         return self._cdf(self._rows(x))
 
     def quantile(self, level: Any) -> Tensor:
-        """The least x with ``cdf(x) >= level``. It has gradients, by implicit differentiation."""
+        """The least x with ``cdf(x) >= level``.
+
+        Args:
+            level: One probability for all rows, or one for each. At 0 and 1 the result is far out, but finite.
+
+        Returns:
+            The quantile for each row. It has gradients wherever the law is continuous.
+
+        Raises:
+            ValueError: If a level lies outside [0, 1], or the levels have another shape.
+        """
         level = self._rows(level)
         if ((level < 0) | (level > 1)).any():
             raise ValueError("a quantile's level must lie between 0 and 1")
-        # The ends would be infinite, or lost in the rounding of the total mass.
-        level = level.clamp(_EDGE, 1 - 64 * _EDGE)
+        level = level.clamp(_LEAST_LEVEL, _GREATEST_LEVEL)
         with torch.no_grad():
             x = self._invert(level)
-        if torch.is_grad_enabled() and (gap := level - self._cdf(x)).requires_grad:
-            slope = self._prob(x).detach()
-            smooth = (slope > 0) & (gap.detach().abs() < 1e-9)
-            x = x + torch.where(smooth, gap - gap.detach(), 0) / torch.where(smooth, slope, 1)
-        return x
+        if not torch.is_grad_enabled():
+            return x
+        residual = level - self._cdf(x)
+        if not residual.requires_grad:
+            return x
+        # Implicit differentiation: a Newton step of length 0 leaves x as it is, and gives it its gradient.
+        density = self._prob(x).detach()
+        is_smooth = (density > 0) & (residual.detach().abs() < _LEAST_JUMP)
+        return x + torch.where(is_smooth, residual - residual.detach(), 0) / torch.where(is_smooth, density, 1)
 
     @torch.no_grad()
     def sample(self, generator: torch.Generator | None = None) -> Tensor:
+        """Draw from each row's law.
+
+        Args:
+            generator: The source of randomness. By default it is torch's global one.
+
+        Returns:
+            One draw for each row, without gradients.
+        """
         return self.quantile(uniform(self._zeros, generator))
 
     def _invert(self, level: Tensor) -> Tensor:
-        # Floats are ordered as their bit patterns, so 64 halvings hit any scale and any point mass exactly.
-        largest = int(torch.tensor(torch.finfo(torch.float64).max, dtype=torch.float64, device="cpu").view(torch.int64))
-        high = torch.full_like(level, largest, dtype=torch.int64)
+        """Quantiles by bisection among all floats, which meets any scale and any point mass exactly."""
+        high = torch.full_like(level, _LARGEST_FLOAT_POSITION, dtype=torch.int64)
         low = -high
-        for _ in range(64):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        for _ in range(torch.iinfo(torch.int64).bits):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)  # (low + high) // 2 would overflow
             reached = self._cdf(_float_at(middle)) >= level
-            low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
+            low = torch.where(reached, low, middle)
+            high = torch.where(reached, middle, high)
         return _float_at(high)
 
     def _rows(self, value: Any) -> Tensor:
+        """An argument as one float64 number for each row."""
         value = torch.as_tensor(value, dtype=torch.float64, device=self._zeros.device)
         if value.isnan().any() or value.shape not in ((), (1,), self._zeros.shape):
-            raise ValueError(f"expected a number or {len(self._zeros)} numbers, one a row, and no NaN")
+            raise ValueError(f"expected a number or {len(self._zeros)} numbers, one for each row, and no NaN")
         return value + self._zeros
 
 
@@ -77,7 +144,8 @@ class MixedLaw(Law):
 
     def __init__(self, laws: Sequence[Law], weights: Tensor) -> None:
         super().__init__(weights)
-        self._laws, self._weights = laws, weights
+        self._laws = laws
+        self._weights = weights
 
     def _mix(self, values: list[Tensor]) -> Tensor:
         return (torch.stack(values) * self._weights).sum(0)
@@ -93,18 +161,20 @@ class MixedLaw(Law):
 
 
 def _float_at(position: Tensor) -> Tensor:
+    """The float that lies so many floats above 0, or below it."""
     return position.abs().view(torch.float64) * position.sign()
 
 
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Uniform draws strictly inside (0, 1), shaped like the argument."""
     draws = torch.rand(like.shape, dtype=torch.float64, device=like.device, generator=generator)
-    return draws.clamp_min(_EDGE)
+    return draws.clamp_min(_LEAST_LEVEL)
 
 
 def shares(masses: Tensor, total: Tensor | None = None) -> Tensor:
     """Columns of signed masses as probabilities: divided by their total, clipped at 0 and scaled to sum to 1."""
-    total = masses.sum(0) if total is None else total
+    if total is None:
+        total = masses.sum(0)
     clipped = torch.where(total < 0, -masses, masses).clamp_min(0)
     return clipped / clipped.sum(0).clamp_min(TINY)
 

@@ -7,16 +7,31 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import set_fields, whole_number
+from torchtt.bases.base import TABLE, set_fields, whole_number
+from torchtt.bases.clipped import LEAST_CELLS
 from torchtt.bases.orthonormal import ByDegree, IntervalBasis, recurrence
+
+# On a third of the way from one root to the next, a polynomial of any degree is one of degree 10 to rounding.
+_CELLS_PER_DEGREE = 3
 
 
 @dataclass(frozen=True)
 class Legendre(IntervalBasis, ByDegree):
-    """The orthonormal polynomials on ``[low, high]`` up to ``degree``. Patterns grow by degree.
+    """Orthonormal polynomials on ``[low, high]``, which `fit_l2` uses for continuous variables by default.
 
-    >>> Legendre(0, 4, degree=1)([2.0, 5.0]).abs().tolist()
-    [[0.5, 0.0], [0.0, 0.0]]
+    Outside the interval the functions are 0. The fit chooses how many degrees to use.
+
+    Args:
+        low: The lower end of the interval.
+        high: Its upper end.
+        degree: The highest degree. The basis has ``degree + 1`` functions.
+
+    Raises:
+        ValueError: If the bounds are not finite with ``low < high``, or the degree is negative.
+
+    Example:
+        >>> Legendre(0, 4, degree=1)([2.0, 5.0]).abs().tolist()
+        [[0.5, 0.0], [0.0, 0.0]]
     """
 
     degree: int = 50
@@ -30,11 +45,13 @@ class Legendre(IntervalBasis, ByDegree):
         return polynomials(unit, constant, self.degree)
 
     def edges(self) -> Tensor:
+        cells = max(LEAST_CELLS, _CELLS_PER_DEGREE * self.degree)
         # Polynomials oscillate fastest near the ends, so the cells crowd there.
-        angles = torch.linspace(0, torch.pi, max(64, 3 * self.degree) + 1, dtype=torch.float64, device="cpu")
+        angles = torch.linspace(0, torch.pi, cells + 1, **TABLE)
         return self._spread((1 - angles.cos()) / 2)
 
 
 def polynomials(unit: Tensor, factor: Tensor, degree: int) -> Tensor:
-    """The polynomials that are orthonormal on [0, 1], times a factor: (n,) twice -> (degree + 1, n)."""
-    return recurrence(factor, 2 * unit - 1, [k / (4 * k * k - 1) ** 0.5 for k in range(1, degree + 1)])
+    """The polynomials that are orthonormal on [0, 1], at n points and times n factors, of shape (degree + 1, n)."""
+    couplings = [k / (4 * k * k - 1) ** 0.5 for k in range(1, degree + 1)]
+    return recurrence(factor, 2 * unit - 1, couplings)
