@@ -1,8 +1,8 @@
 """The two matrix products that most of the time goes into: a small matrix against many rows.
 
 Both also take stacks of matrices, along a first axis. On the CPU, thin products go through NumPy in pieces. Its BLAS
-has kernels for small matrices that skip the packing of operands, and in float64 they measured up to three times as
-fast as torch's.
+has kernels for small matrices that skip the packing of operands, and they measured up to three times as fast as
+torch's.
 """
 
 from __future__ import annotations
@@ -16,18 +16,19 @@ from torchtt._support.tracing import is_traced
 # OpenBLAS uses its kernels for small matrices up to this many multiplications.
 _SMALL_PRODUCT = 10**6
 # The most entries of a matrix that gains from those kernels.
-_THIN = 1024
-# With fewer rows, the way to NumPy and back costs more than it saves.
-_MANY_ROWS = 1024
+_THIN = {torch.float64: 1024, torch.float32: 256}
+# With fewer rows for each matrix, or in all, the way to NumPy and back costs more than it saves.
+FEW_ROWS = 128
+_MANY_ROWS_IN_ALL = 1024
 
 
 def _numpy_piece(first: Tensor, second: Tensor, small_size: int) -> int:
     """The rows in a piece for NumPy, or 0 where torch should do the product."""
-    if is_traced() or second.shape[-1] < _MANY_ROWS or not 0 < small_size <= _THIN:
+    if is_traced() or not second.is_cpu or not 0 < small_size <= _THIN.get(second.dtype, 0):
+        return 0
+    if second.shape[-1] < FEW_ROWS or second.numel() < _MANY_ROWS_IN_ALL * second.shape[-2]:
         return 0
     if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
-        return 0
-    if not second.is_cpu or second.dtype != torch.float64:
         return 0
     return _SMALL_PRODUCT // small_size
 

@@ -387,9 +387,16 @@ class Density(nn.Module, ABC):
 
         Returns:
             Rows of shape ``(n, d)``.
+
+        Raises:
+            TooLargeError: If they would not fit in memory.
         """
+        return self.impute(self._rows_to_draw(n).to(self.dtype), seed)
+
+    def _rows_to_draw(self, n: int) -> Tensor:
+        """n blank rows (n, d), if their draws fit in memory."""
         require_memory(whole_number("n", n, 0) * self.d, f"a sample of {n} rows", "draw it in several calls")
-        return self.impute(self.blank(n).T.to(self.dtype), seed)
+        return self.blank(n).T
 
     @torch.no_grad()
     def impute(self, x: Any, seed: Seed = None) -> Tensor:
@@ -456,9 +463,11 @@ class Density(nn.Module, ABC):
 
         Returns:
             Rows of shape ``(n, d)``.
+
+        Raises:
+            TooLargeError: If they would not fit in memory.
         """
-        blank = self.blank(whole_number("n", n, 0)).T
-        return self.inverse_rosenblatt(uniform(blank, as_generator(seed, self.device)))
+        return self.inverse_rosenblatt(uniform(self._rows_to_draw(n), as_generator(seed, self.device)))
 
     def distribution(self, validate_args: bool | None = None) -> DensityDistribution:
         """A ``torch.distributions`` view, with event shape (d,), that shares this model's parameters.

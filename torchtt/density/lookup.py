@@ -71,7 +71,7 @@ class Lookup:
         cores = [self._leaf_core(leaf, core) for leaf in self._leaves]
         cores += [core(node) for node in tree.inner if node not in covered]
         keys = [None if leaf in self._tables else wiring.leaves[leaf].fold_key for leaf in self._leaves]
-        self._schedule = fold(smaller, [part.shape for part in cores], keys).schedule(wiring.chunk)
+        self._schedule = fold(smaller, [part.shape for part in cores], keys, not nonnegative).schedule(wiring.chunk)
         self._matrices = split_by_step(self._schedule, stack_cores(self._schedule, cores))
 
         self._variables = [wiring.leaves[leaf].columns[0] for leaf in hidden]

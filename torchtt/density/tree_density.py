@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -70,7 +71,7 @@ class TreeDensity(Density):
         if leaf_tree(self.tree, self.columns).children != network.tree.children:
             raise ValueError("tree differs from the network's tree; leave it out, or use with_tree")
         network.name_variables(self.columns)
-        self._wiring = Wiring(network.tree, network.shapes, leaves)
+        self._wiring = Wiring(network.tree, network.shapes, leaves, signed=not self.nonnegative)
         self.register_buffer("structure", state_dicts.structure_of(network, self.columns).to(self.device))
 
     @classmethod
@@ -201,8 +202,8 @@ class TreeDensity(Density):
     def _current_wiring(self) -> Wiring:
         """The wiring, made anew if a leaf was replaced, as by a parallel replica of the model."""
         leaves = self.leaf_list
-        if any(mine is not wired for mine, wired in zip(leaves, self._wiring.leaves, strict=True)):
-            return Wiring(self.network.tree, self.network.shapes, leaves)
+        if any(map(operator.is_not, leaves, self._wiring.leaves)):
+            return Wiring(self.network.tree, self.network.shapes, leaves, signed=not self.nonnegative)
         return self._wiring
 
     def _call_modules(self, x: Tensor) -> Scaled:

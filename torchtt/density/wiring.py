@@ -29,9 +29,11 @@ class Wiring:
         kept_chunk: The same for the computations that keep every message.
     """
 
-    def __init__(self, tree: DimensionTree, shapes: Sequence[Sequence[int]], leaves: Sequence[Leaf]) -> None:
+    def __init__(
+        self, tree: DimensionTree, shapes: Sequence[Sequence[int]], leaves: Sequence[Leaf], signed: bool = True
+    ) -> None:
         self.tree, self.leaves = tree, list(leaves)
-        self.folding = fold(tree, shapes, [leaf.fold_key for leaf in leaves])
+        self.folding = fold(tree, shapes, [leaf.fold_key for leaf in leaves], signed)
         continuous = [leaf for leaf in leaves if not leaf.discrete]
         # A leaf's values are made once and read once, so they weigh less on the cache than a node's products.
         widest = max([self.folding.widest, *(leaf.size // 4 for leaf in continuous)])

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtt._support.products import project
-from torchtt.network.messages import combine, rescale, without_first, without_second
+from torchtt._support.products import FEW_ROWS, project
+from torchtt._support.tracing import is_traced
+from torchtt.network.messages import outer, rescale, without_first, without_second
 from torchtt.network.schedule import Schedule, Step
 
 LeafMessages = Callable[[Step, Tensor], tuple[Tensor, Tensor | None]]
@@ -75,6 +76,11 @@ def join(pieces: Sequence[Tensor]) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces))
 
 
+def _project_few_rows(matrices: Tensor, product: Tensor) -> Tensor:
+    """`project` without its search for the fastest kernel."""
+    return torch.bmm(matrices.mT, product)
+
+
 class Contraction:
     """A network applied to one message for each leaf. Products are rescaled row by row, so no depth underflows.
 
@@ -96,44 +102,59 @@ class Contraction:
         self.signed, self.rescaled = signed, rescaled
         self.inputs: dict[int, list[Tensor]] = {}
         self.products: dict[int, list[Product]] = {}
+        self._always_rescaled = rescaled and matrices[0].dtype != torch.float64
+        self._in_place = False
+        self._scales: list[Tensor] = []
 
     def up(self, leaf_messages: LeafMessages, keep: bool = False) -> Scaled:
         """The network's value. ``keep`` holds on to what `down` needs."""
         pieces: dict[int, Tensor] = {}
-        scales: list[Tensor] = []
         log_scales: list[Tensor] = []
-        for number, step in enumerate(self.schedule.steps):
+        self._scales = []
+        # For one row, a step's arithmetic takes only microseconds, so what can be is decided outside the loop.
+        self._in_place = not (keep or torch.is_grad_enabled() or is_traced())
+        apply_matrices = project
+        for number, (step, matrices) in enumerate(zip(self.schedule.steps, self.matrices, strict=True)):
             if step.inputs:
-                inputs = [join([pieces.pop(piece) for piece in child.pieces]) for child in step.inputs]
-                products = self._multiply(step, inputs, scales)
-                messages = project(self.matrices[number], products[-1].values)
-                if keep:
-                    self.inputs[number], self.products[number] = inputs, products
+                product = self._multiply(number, step, pieces, keep)
+                messages = apply_matrices(matrices, product)
             else:
-                messages, log_scale = leaf_messages(step, self.matrices[number])
+                messages, log_scale = leaf_messages(step, matrices)
                 if log_scale is not None:
                     log_scales.append(log_scale)
+                if not is_traced() and messages.shape[-1] < FEW_ROWS:
+                    apply_matrices = _project_few_rows
             if len(step.pieces) == 1:
                 pieces[step.pieces[0]] = messages
             else:
                 pieces.update(zip(step.pieces, messages.split_with_sizes(step.sizes), strict=True))
         value = messages[0, 0].double()
-        if scales:
-            log_scales.append(join(scales).log().sum(0).double())
+        if self._scales:
+            log_scales.append(join(self._scales).log().sum(0).double())
         return Scaled(value, join(log_scales).sum(0) if log_scales else torch.zeros_like(value))
 
-    def _multiply(self, step: Step, inputs: list[Tensor], scales: list[Tensor]) -> list[Product]:
-        """The running products of a step's inputs. The scales that they are divided by are added to the list."""
-        narrow = inputs[0].dtype != torch.float64
-        products = [Product(inputs[0], None)]
+    def _multiply(self, number: int, step: Step, pieces: dict[int, Tensor], keep: bool) -> Tensor:
+        """The product of a step's inputs, which it takes out of the pieces."""
+        inputs = []
+        for numbers, _, _ in step.inputs:
+            inputs.append(pieces.pop(numbers[0]) if len(numbers) == 1 else torch.cat([*map(pieces.pop, numbers)]))
+        product = inputs[0]
+        if keep:
+            self.inputs[number], self.products[number] = inputs, [Product(product, None)]
         for index in range(1, len(inputs)):
-            product = combine(products[-1].values, inputs[index], factorised=len(step.shape) == 2)
+            if len(step.shape) > 2:
+                product = outer(product, inputs[index])
+            elif self._in_place and index > 1:
+                product.mul_(inputs[index])
+            else:
+                product = product * inputs[index]
             scale = None
-            if self.rescaled and (narrow or step.inputs[index].rescaled):
+            if self._always_rescaled or (self.rescaled and step.inputs[index].rescaled):
                 scale = rescale(product, self.signed)
-                scales.append(scale)
-            products.append(Product(product, scale))
-        return products
+                self._scales.append(scale)
+            if keep:
+                self.products[number].append(Product(product, scale))
+        return product
 
     def down(self, seed: Tensor) -> Iterator[tuple[int, Tensor | None, Tensor]]:
         """From the root down: each step's number, the product of its inputs, and its downward messages.

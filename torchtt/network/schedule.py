@@ -19,7 +19,9 @@ from torchtt.tree import DimensionTree
 Shape = tuple[int, ...]
 
 # The exponent range of float64 is eight times that of float32, so it can go several products without rescaling.
-_UNSCALED_FACTORS = 4
+# Signed messages may carry the data's units, and get a wider margin than probabilities.
+_UNSCALED_PROBABILITIES = 8
+_UNSCALED_SIGNED = 4
 # The messages that are made together should stay in a core's cache.
 _NUMBERS_IN_CACHE = 2**18
 
@@ -85,11 +87,13 @@ class Outline:
         children: Each node's children, as in `DimensionTree.children`.
         shapes: The shape of each node's core.
         leaf_keys: For each leaf, a value that it shares with the leaves that can be evaluated with it, or None.
+        signed: Whether the cores may be any numbers, and not only probabilities.
     """
 
     children: tuple[tuple[int, ...], ...]
     shapes: tuple[Shape, ...]
     leaf_keys: tuple[Hashable, ...]
+    signed: bool
 
 
 class Folding:
@@ -128,10 +132,15 @@ class Folding:
         return self._by_window[window]
 
 
-def fold(tree: DimensionTree, shapes: Sequence[Sequence[int]], leaf_keys: Sequence[Hashable] | None = None) -> Folding:
+def fold(
+    tree: DimensionTree,
+    shapes: Sequence[Sequence[int]],
+    leaf_keys: Sequence[Hashable] | None = None,
+    signed: bool = True,
+) -> Folding:
     """The schedules of a network, which equal networks share. Without keys, each leaf is evaluated by itself."""
     keys = (None,) * tree.d if leaf_keys is None else tuple(leaf_keys)
-    return _cached_folding(Outline(tree.children, tuple(map(tuple, shapes)), keys))
+    return _cached_folding(Outline(tree.children, tuple(map(tuple, shapes)), keys, signed))
 
 
 @lru_cache(maxsize=64)
@@ -221,9 +230,10 @@ def _rescaled_products(outline: Outline, groups: list[list[int]]) -> list[list[b
     """For each group and child, whether the running product has too many factors once it includes that child."""
     factors_in: dict[int, int] = {}
     flags: list[list[bool]] = []
+    allowed = _UNSCALED_SIGNED if outline.signed else _UNSCALED_PROBABILITIES
     for nodes in groups:
         # The root's value leaves the contraction, and must be near 1.
-        most = 1 if nodes is groups[-1] else _UNSCALED_FACTORS
+        most = 1 if nodes is groups[-1] else allowed
         factors = 0
         flags.append([])
         for index, children in enumerate(zip(*(outline.children[node] for node in nodes), strict=True)):
