@@ -39,8 +39,9 @@ def arguments(
 
 
 def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
-    """A call's result and its seconds. On one thread these are CPU seconds, which other work disturbs far less."""
-    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    """A call's result and its seconds. Alone on one thread these are CPU seconds, which other work disturbs less."""
+    alone = torch.get_num_threads() == 1 and not torch.distributed.is_initialized()
+    clock = time.process_time if alone else time.perf_counter
     start = clock()
     return function(*args, **kwargs), clock() - start
 

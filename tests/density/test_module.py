@@ -167,8 +167,9 @@ def test_vmap_and_forward_mode_agree_with_backward_mode(make, n):
 def test_an_ensemble_runs_under_vmap_with_each_members_knots():
     members = [layer(reach, seed) for seed, reach in enumerate((2.0, 3.0))]
     state = torch.func.stack_module_state(members)
-    values = torch.vmap(lambda *own: torch.func.functional_call(members[0], own, (rows(5),)))(*state)
-    close(values, torch.stack([member(rows(5)) for member in members]))
+    x = rows(5)
+    values = torch.vmap(lambda *own: torch.func.functional_call(members[0], own, (x,)))(*state)
+    close(values, torch.stack([member(x) for member in members]))
 
 
 @every_kind

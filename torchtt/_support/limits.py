@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Where the system cannot be asked.
 _ASSUMED_MEMORY = 16 * 2**30
+# Requests of fewer bytes are not worth the system calls.
 _ALWAYS_FITS = 2**24
 
 

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch.autograd import forward_ad
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def is_traced() -> bool:
@@ -27,3 +32,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
             yield
     else:
         yield
+
+
+def at_full_precision(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a method under `full_precision`, on the ``device`` of its object."""
+
+    @functools.wraps(method)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        owner: Any = args[0]
+        with full_precision(owner.device):
+            return method(*args, **kwargs)
+
+    return wrapped

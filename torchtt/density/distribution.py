@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchtt._support.limits import require_memory
 from torchtt.bases import Basis
+from torchtt.bases.law import uniform
 from torchtt.density.evaluator import Evaluator, in_chunks, logarithm
+from torchtt.density.inputs import as_points
 from torchtt.density.transport import from_uniform
 
 
@@ -42,8 +45,12 @@ class Support(NamedTuple):
 class DensityDistribution(Distribution):
     """A distribution with event shape (d,). As in all of ``torch.distributions``, draws use the global generator.
 
-    ``context`` has shape (*batch_shape, c); the evaluator reads it after the d variables. Validation refuses NaN,
-    so pass ``validate_args=False`` to marginalise with it.
+    Args:
+        evaluator: Makes an evaluator at the model's present parameters.
+        supports: One for each variable.
+        context: Of shape (*batch_shape, c). The evaluator reads it after the d variables.
+        validate_args: Whether ``log_prob`` refuses NaN and values outside the support. Pass False to marginalise
+            with NaN.
     """
 
     arg_constraints = {"context": constraints.real_vector}
@@ -74,16 +81,25 @@ class DensityDistribution(Distribution):
 
     def _rows(self, shape: Sequence[int], x: Tensor | None = None) -> Tensor:
         """The variables, blank by default, above the context, for an evaluator."""
-        x = self.context.new_full(self.event_shape, math.nan) if x is None else x
+        if x is None:
+            x = self.context.new_full(self.event_shape, math.nan)
         parts = [part.double().expand(*shape, part.shape[-1]) for part in (x, self.context)]
         return torch.cat(parts, -1).reshape(math.prod(shape), x.shape[-1] + self.context.shape[-1]).T
 
+    def _rows_to_draw(self, shape: Sequence[int]) -> Tensor:
+        count = math.prod(shape)
+        numbers = count * (len(self._supports) + self.context.shape[-1])
+        require_memory(numbers, f"a sample of {count} rows", "draw it in several calls")
+        return self._rows(shape)
+
     def _shaped(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
-        return rows[: len(self._supports)].T.reshape(*shape, len(self._supports)).to(self.context.dtype)
+        d = len(self._supports)
+        return rows[:d].T.reshape(*shape, d).to(self.context.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
+        value = as_points(value, len(self._supports), self.context.device, "value")
         evaluator = self._evaluator()
 
         def log_value(shape: Sequence[int], x: Tensor | None = None) -> Tensor:
@@ -96,25 +112,24 @@ class DensityDistribution(Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
-        drawn = in_chunks(lambda part: evaluator.draw(part, None), evaluator.kept_chunk, self._rows(shape))
+        drawn = in_chunks(lambda part: evaluator.draw(part, None), evaluator.kept_chunk, self._rows_to_draw(shape))
         return self._shaped(drawn, shape).nan_to_num()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         if not self.has_rsample:
             raise NotImplementedError("rsample needs continuous variables only; use sample")
         shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
-        blank = self._rows(shape)
-        levels = torch.rand_like(blank[: len(self._supports)])
+        blank = self._rows_to_draw(shape)
+        levels = uniform(blank[: len(self._supports)], None)
         drawn = in_chunks(lambda *parts: from_uniform(evaluator, *parts), evaluator.kept_chunk, blank, levels)
         return self._shaped(drawn, shape)
 
-    def _moment(self, which: int) -> Tensor:
-        return self._shaped(self._evaluator().mean_and_variance(self._rows(self.batch_shape))[which], self.batch_shape)
-
     @property
     def mean(self) -> Tensor:
-        return self._moment(0)
+        means, _ = self._evaluator().mean_and_variance(self._rows(self.batch_shape))
+        return self._shaped(means, self.batch_shape)
 
     @property
     def variance(self) -> Tensor:
-        return self._moment(1)
+        _, variances = self._evaluator().mean_and_variance(self._rows(self.batch_shape))
+        return self._shaped(variances, self.batch_shape)

@@ -17,7 +17,9 @@ def as_numbers(values: Any, name: str = "x") -> Tensor:
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
-            values = torch.from_numpy(array.astype(array.dtype.str[1:] if array.dtype.kind in "bifc" else np.float64))
+            # Torch lacks foreign byte orders and most unsigned types.
+            is_known = array.dtype.kind in "bifc"
+            values = torch.from_numpy(array.astype(array.dtype.newbyteorder("=") if is_known else np.float64))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers ({error}); "
@@ -29,6 +31,7 @@ def as_numbers(values: Any, name: str = "x") -> Tensor:
 
 
 def as_points(values: Any, d: int, device: torch.device, name: str = "x") -> Tensor:
+    """A tensor of shape (..., d) on a device."""
     points = as_numbers(values, name)
     if points.ndim == 0 or points.shape[-1] != d:
         raise ValueError(f"{name} must have shape (..., {d}), one column a variable, but has {tuple(points.shape)}")
@@ -36,6 +39,7 @@ def as_points(values: Any, d: int, device: torch.device, name: str = "x") -> Ten
 
 
 def as_variable(variable: Any, d: int) -> int:
+    """The index of one of d variables."""
     if not hasattr(variable, "__index__") or not 0 <= operator.index(variable) < d:
         raise ValueError(f"unknown variable {variable!r}: this model's variables are 0..{d - 1}")
     return operator.index(variable)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # The entries of a tensor on the way from one tree to the other, unless the networks are large themselves.
 _LARGEST_DETOUR = 2**22
+# The estimate's standard error is then under 1% of the values' spread.
 _DRAWS = 20_000
 
 
@@ -42,15 +43,18 @@ def l2_inner(first: Density, second: Density) -> Tensor:
 
 
 def _exact(first: TreeDensity, second: TreeDensity) -> Tensor:
-    mine, theirs = ([core.double() for core in model.network.cores()] for model in (first, second))
-    for leaf, (a, b) in enumerate(zip(first.bases, second.bases, strict=True)):
-        if not (isinstance(a, LineBasis) and isinstance(b, LineBasis)):
+    """The inner product of the coefficients, once the second's are in terms of the first's functions and tree."""
+    mine = [core.double() for core in first.network.cores()]
+    theirs = [core.double() for core in second.network.cores()]
+    for leaf, (my_basis, their_basis) in enumerate(zip(first.bases, second.bases, strict=True)):
+        if not (isinstance(my_basis, LineBasis) and isinstance(their_basis, LineBasis)):
             raise TooCostly
-        if not (a.orthonormal and a == b):
-            theirs[leaf] = a.gram(b).to(theirs[leaf]) @ theirs[leaf]
-    tree, other = first.network.tree, second.network.tree
-    if tree.children != other.children or [core.ndim for core in mine] != [core.ndim for core in theirs]:
+        if not (my_basis.orthonormal and my_basis == their_basis):
+            theirs[leaf] = my_basis.gram(their_basis).to(theirs[leaf]) @ theirs[leaf]
+    tree, their_tree = first.network.tree, second.network.tree
+    same_kinds = [core.ndim for core in mine] == [core.ndim for core in theirs]
+    if tree.children != their_tree.children or not same_kinds:
         tree, mine = algebra.densify(tree, mine)
         limit = max(_LARGEST_DETOUR, 8 * first.complexity, 8 * second.complexity)
-        theirs = with_tree(*algebra.densify(other, theirs), tree, 0.0, limit)
+        theirs = with_tree(*algebra.densify(their_tree, theirs), tree, 0.0, limit)
     return algebra.inner(tree, mine, theirs)

@@ -10,6 +10,7 @@ from torchtt.density.evaluator import Evaluator
 
 
 def to_uniform(evaluator: Evaluator, blank: Tensor, x: Tensor) -> Tensor:
+    """The conditional CDFs of complete rows (d, n). ``blank`` holds as many rows with nothing observed."""
     levels: dict[int, Tensor] = {}
 
     def record(variable: int, law: Law) -> Tensor:
@@ -21,4 +22,5 @@ def to_uniform(evaluator: Evaluator, blank: Tensor, x: Tensor) -> Tensor:
 
 
 def from_uniform(evaluator: Evaluator, blank: Tensor, levels: Tensor) -> Tensor:
+    """The inverse of `to_uniform`."""
     return evaluator.fill(blank, lambda variable, law: law.quantile(levels[variable]))[: len(levels)]

@@ -180,7 +180,7 @@ class TreeDensity(Density):
         return [(torch.ones((), dtype=torch.float64, device=self.device), self)]
 
     def _first_weight(self) -> Tensor:
-        return self.network.nodes[0].current_weight()  # type: ignore[operator]
+        return self.network.first_weight()
 
     def extra_repr(self) -> str:
         kind = "non-negative" if self.nonnegative else "signed"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchtt._support.tracing import full_precision, is_traced
+from torchtt._support.tracing import at_full_precision, is_traced
 from torchtt.bases import Law
 from torchtt.density.evaluator import Choose, Evaluator, require_possible
 from torchtt.density.lookup import Lookup
@@ -79,10 +79,10 @@ class TreeEvaluator(Evaluator):
 
     # The queries
 
+    @at_full_precision
     def _observe(self, x: Tensor, keep: bool = False) -> tuple[Contraction, Scaled]:
-        with full_precision(self.device):
-            contraction = self.contraction(x.shape[1])
-            return contraction, contraction.up(self.messages_at(x), keep)
+        contraction = self.contraction(x.shape[1])
+        return contraction, contraction.up(self.messages_at(x), keep)
 
     def downward_messages(self, x: Tensor) -> tuple[Iterator[tuple[int, Tensor]], Scaled]:
         """Each leaf with its downward message (r, n), made as they are asked for, and `value`."""
@@ -92,28 +92,29 @@ class TreeEvaluator(Evaluator):
     def value(self, x: Tensor) -> Scaled:
         return self._observe(x)[1]
 
+    @at_full_precision
     def bulk_value(self, n: int) -> Callable[[Tensor], Scaled]:
-        with full_precision(self.device):
-            lookup = Lookup.if_useful(self.wiring, self.core, self.nonnegative, n)
+        lookup = Lookup.if_useful(self.wiring, self.core, self.nonnegative, n)
         if lookup is None:
             return self.value
         return lambda x: lookup.value(x) if lookup.covers(x) else self.value(x)
 
+    @at_full_precision
     def box(self, low: Tensor, high: Tensor) -> Scaled:
         def message(number: int, matrix: Tensor) -> Tensor:
             leaf = self.leaves[number]
             return (matrix.double().T @ leaf.box(leaf.own(low), leaf.own(high))).to(self.dtype)
 
-        with full_precision(self.device):
-            return self.contraction(low.shape[1]).up(one_by_one(message))
+        return self.contraction(low.shape[1]).up(one_by_one(message))
 
+    @at_full_precision
     def law(self, x: Tensor, variable: int) -> tuple[Law, Scaled]:
-        with full_precision(self.device):
-            arrivals, scaled = self.downward_messages(x)
-            leaf, downward = next(pair for pair in arrivals if variable in self.leaves[pair[0]].columns)
-            position = self.leaves[leaf].columns.index(variable)
-            return self.leaf_law(leaf, self.own(leaf, x), downward, position), scaled
+        arrivals, scaled = self.downward_messages(x)
+        leaf, downward = next(pair for pair in arrivals if variable in self.leaves[pair[0]].columns)
+        position = self.leaves[leaf].columns.index(variable)
+        return self.leaf_law(leaf, self.own(leaf, x), downward, position), scaled
 
+    @at_full_precision
     def fill(self, x: Tensor, choose: Choose) -> Tensor:
         if not x.isnan().all():
             require_possible(self.value(x), x)
@@ -129,12 +130,12 @@ class TreeEvaluator(Evaluator):
                     filled[variable] = own[position]
             return upward if own is before else self.leaf_message(leaf, own)
 
-        with full_precision(self.device):
-            cores = [self.core(node) for node in range(len(self.tree))]
-            messages = [self.leaf_message(leaf, self.own(leaf, x)) for leaf in range(self.tree.d)]
-            Walk(self.tree, cores, messages).run(visit)
+        cores = [self.core(node) for node in range(len(self.tree))]
+        messages = [self.leaf_message(leaf, self.own(leaf, x)) for leaf in range(self.tree.d)]
+        Walk(self.tree, cores, messages).run(visit)
         return torch.stack(filled)
 
+    @at_full_precision
     def draw(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """A non-negative network draws its hidden states first. Given those, its leaves are independent."""
         if not self.nonnegative:
@@ -146,31 +147,30 @@ class TreeEvaluator(Evaluator):
         else:
             contraction = self.contraction(x.shape[1])
         drawn = x.clone()
-        with full_precision(self.device):
-            for number, states in draw_states(contraction, x.shape[1], generator):
-                step = contraction.schedule.steps[number]
-                leaves = self.wiring.leaves_of(step)
-                own = variables_of(leaves, x)
-                likelihoods = None
-                if has_evidence and own.shape[1] > 1:
-                    # Only in a leaf of several variables can a row have something both to draw and to heed.
-                    likelihoods = self.wiring.features(step, x, self.dtype).dense_values()
-                functions = draw_entries(contraction.matrices[number], states, likelihoods, generator)
-                drawn[columns_of(leaves)] = leaves[0].draw_together(leaves, functions, own, generator).flatten(0, 1)
+        for number, states in draw_states(contraction, x.shape[1], generator):
+            step = contraction.schedule.steps[number]
+            leaves = self.wiring.leaves_of(step)
+            own = variables_of(leaves, x)
+            likelihoods = None
+            if has_evidence and own.shape[1] > 1:
+                # Only in a leaf of several variables can a row have something both to draw and to heed.
+                likelihoods = self.wiring.features(step, x, self.dtype).dense_values()
+            functions = draw_entries(contraction.matrices[number], states, likelihoods, generator)
+            drawn[columns_of(leaves)] = leaves[0].draw_together(leaves, functions, own, generator).flatten(0, 1)
         return drawn
 
+    @at_full_precision
     def mean_and_variance(self, blank: Tensor) -> tuple[Tensor, Tensor]:
         means: dict[int, Tensor] = {}
         variances: dict[int, Tensor] = {}
-        with full_precision(self.device):
-            for number, downward in self.downward_messages(blank)[0]:
-                leaf = self.leaves[number]
-                centre, mass, first, second = (part.to(blank) for part in leaf.moments())
-                coefficients = self.leaf_coefficients(number, self.own(number, blank), downward)
-                coefficients = coefficients / (mass @ coefficients)
-                offsets = first @ coefficients
-                means.update(zip(leaf.columns, centre[:, None] + offsets, strict=True))
-                variances.update(zip(leaf.columns, second.diagonal().T @ coefficients - offsets.square(), strict=True))
+        for number, downward in self.downward_messages(blank)[0]:
+            leaf = self.leaves[number]
+            centre, mass, first, second = (part.to(blank) for part in leaf.moments())
+            coefficients = self.leaf_coefficients(number, self.own(number, blank), downward)
+            coefficients = coefficients / (mass @ coefficients)
+            offsets = first @ coefficients
+            means.update(zip(leaf.columns, centre[:, None] + offsets, strict=True))
+            variances.update(zip(leaf.columns, second.diagonal().T @ coefficients - offsets.square(), strict=True))
         return _in_order(means), _in_order(variances)
 
 

@@ -10,16 +10,25 @@ from torch import Tensor
 
 from torchtt.learn.group import Group
 
+# The numbers made for one run of rows should stay in a core's cache.
 _NUMBERS_IN_CACHE = 2**18
-_MULTIPLIER = -0x61C8864680B583EB  # 2**64 divided by the golden ratio, as a signed integer
+# 2**64 divided by the golden ratio, as a signed integer. A product with it spreads each bit over the higher ones.
+_HASH_MULTIPLIER = -0x61C8864680B583EB
+# Shifts that bring the higher bits back down.
+_HASH_SHIFTS = (32, 29)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """This process's rows x (d, n), with ``weights`` (n,) that sum to 1 over all processes.
+    """This process's share of some weighted rows.
 
-    ``squares`` are the squared weights of the observations that a row stands for, summed. They give the variance
-    of a weighted mean, and ``count`` is the effective number of observations.
+    Attributes:
+        x: The rows, of shape (d, n).
+        weights: Of shape (n,). They sum to 1 over all processes.
+        squares: For each row, the squared weights of the observations that it stands for, summed. They give the
+            variance of a weighted mean.
+        count: The effective number of observations in all processes.
+        group: The processes.
     """
 
     x: Tensor
@@ -30,6 +39,7 @@ class Rows:
 
     @classmethod
     def normalised(cls, x: Tensor, weights: Tensor, squares: Tensor, group: Group) -> Rows:
+        """Rows from weights in any scale."""
         total, total_squares = map(float, group.sum([weights.sum(), squares.sum()]))
         if total == 0:
             return cls(x, weights, squares, 0.0, group)
@@ -39,9 +49,11 @@ class Rows:
         return len(self.weights)
 
     def select(self, rows: slice | Tensor) -> Rows:
+        """Some of the rows. Their weights and `count` stay as they are."""
         return replace(self, x=self.x[:, rows], weights=self.weights[rows], squares=self.squares[rows])
 
     def to(self, device: torch.device) -> Rows:
+        """The same rows on another device."""
         return replace(self, x=self.x.to(device), weights=self.weights.to(device), squares=self.squares.to(device))
 
     def slices(self, width: int, least: int = 64) -> Iterator[slice]:
@@ -55,46 +67,51 @@ class Rows:
 
     def map(self, function: Callable[[slice], Tensor], width: int, least: int = 64) -> Tensor:
         """Join a function's results, each of shape (r, rows of the run)."""
-        result = None
-        for run in self.slices(width, least):
-            part = function(run)
-            if part.shape[1] == len(self):
-                return part
-            result = part.new_empty(len(part), len(self)) if result is None else result
-            result[:, run] = part
-        assert result is not None
+        first_run, *other_runs = self.slices(width, least)
+        first = function(first_run)
+        if not other_runs:
+            return first
+        # Filling one tensor takes half the memory of joining a list.
+        result = first.new_empty(len(first), len(self))
+        result[:, first_run] = first
+        for run in other_runs:
+            result[:, run] = function(run)
         return result
 
-    def _distinct(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The rows' distinct 64-bit hashes in order, one row for each, and each row's place among them."""
+    def _hashes(self) -> Tensor:
+        """A 64-bit hash of each row's bits."""
         hashes = torch.zeros(len(self), dtype=torch.int64, device=self.x.device)
         for column in self.x:
             hashes = hashes ^ column.contiguous().view(torch.int64)
-            for shift in (32, 29):
-                hashes = (hashes ^ (hashes >> shift & (1 << 64 - shift) - 1)) * _MULTIPLIER
-        distinct, places = hashes.unique(return_inverse=True)
-        examples = torch.empty_like(distinct).scatter_(0, places, torch.arange(len(self), device=places.device))
-        return distinct, examples, places
+            for shift in _HASH_SHIFTS:
+                # The mask undoes the sign that torch shifts in.
+                high_bits = (hashes >> shift) & ((1 << (64 - shift)) - 1)
+                hashes = (hashes ^ high_bits) * _HASH_MULTIPLIER
+        return hashes
 
     def merged(self) -> Rows:
-        """The same sums from fewer rows: equal rows become one."""
-        _, examples, places = self._distinct()
-        weights, squares = (
-            part.new_zeros(len(examples)).index_add_(0, places, part) for part in (self.weights, self.squares)
-        )
+        """The same sums from fewer rows: equal rows become one. They come in the order of their hashes."""
+        distinct, places = self._hashes().unique(return_inverse=True)
+        examples = torch.empty_like(distinct).scatter_(0, places, torch.arange(len(self), device=places.device))
+        weights = self.weights.new_zeros(len(examples)).index_add_(0, places, self.weights)
+        squares = self.squares.new_zeros(len(examples)).index_add_(0, places, self.squares)
         return replace(self, x=self.x[:, examples], weights=weights, squares=squares)
 
     def common_sample(self, limit: int) -> Tensor:
-        """About ``limit`` unweighted rows at most, the same in every process however the rows are sharded."""
+        """About ``limit`` unweighted rows at most, the same in every process however the rows are sharded.
+
+        They are the rows with the lowest hashes, each repeated in proportion to how often it occurs.
+        """
         local = replace(self, weights=torch.ones_like(self.weights)).merged().select(slice(limit))
         parts = self.group.gather((local.x.cpu(), local.weights.cpu()))
         x, repeats = (torch.cat(part, -1).to(self.x) for part in zip(*parts, strict=True))
         joint = replace(self, x=x, weights=repeats, squares=repeats).merged().select(slice(limit))
-        thinned = joint.weights * min(1.0, limit / max(1.0, float(joint.weights.sum())))
-        return joint.x.repeat_interleave(thinned.round().clamp_min(1).long(), 1)
+        thinning = min(1.0, limit / max(1.0, float(joint.weights.sum())))
+        return joint.x.repeat_interleave((joint.weights * thinning).round().clamp_min(1).long(), 1)
 
 
 def add_up(terms: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """The sums of several lists of tensors, place by place."""
     totals: list[Tensor] = []
     for parts in terms:
         totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else list(parts)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchtt._support.draws import normals
 from torchtt._support.hooks import any_hooks
 from torchtt._support.limits import require_memory
+from torchtt._support.tracing import at_full_precision
 from torchtt.bases.features import Features
 from torchtt.network import algebra, restructure
 from torchtt.network.canonical import Canonical, keep_within
@@ -149,6 +150,15 @@ class TreeTensor(nn.Module):
         return [node.core() for node in self._nodes]
 
     @property
+    def device(self) -> torch.device:
+        """The device of the weights."""
+        return self.first_weight().device
+
+    def first_weight(self) -> Tensor:
+        """The weight of node 0, whose dtype and device all nodes share."""
+        return next(iter(self.nodes)).current_weight()  # type: ignore[operator]
+
+    @property
     def shapes(self) -> list[torch.Size]:
         """The shape of each node's core."""
         return [weight.shape for weight in self.weights()]
@@ -174,6 +184,7 @@ class TreeTensor(nn.Module):
 
     # Other forms of the same tensor
 
+    @at_full_precision
     def to_dense(self) -> Tensor:
         """The full table.
 
@@ -198,6 +209,7 @@ class TreeTensor(nn.Module):
     def _from_canonical(self, form: Canonical) -> TreeTensor:
         return TreeTensor(self.tree, algebra.align(*form.export(self.tree.root), self.tree))
 
+    @at_full_precision
     def orthogonalize(self, node: int | Iterable[int] | None = None) -> TreeTensor:
         """The same tensor with every other core orthonormal towards a node.
 
@@ -210,6 +222,7 @@ class TreeTensor(nn.Module):
         form.move(self.tree.root if node is None else self.tree.index(node))
         return self._from_canonical(form)
 
+    @at_full_precision
     def singular_values(self) -> dict[frozenset[int], Tensor]:
         """For each node α, the singular values of the tensor as a matrix of α against the other axes."""
         form = self._canonical()
@@ -217,6 +230,7 @@ class TreeTensor(nn.Module):
         values[self.tree.nodes[-1]] = form.cores[form.centre].norm()[None]
         return {variables: found * math.exp(form.log_scale) for variables, found in values.items()}
 
+    @at_full_precision
     def truncate(self, tol: float = 1e-12, ranks: Ranks | None = None) -> TreeTensor:
         """Nearly the same tensor, with lower ranks.
 
@@ -230,6 +244,7 @@ class TreeTensor(nn.Module):
         form.truncate(lambda _, node: keep_within(share, limits[node]))
         return self._from_canonical(form)
 
+    @at_full_precision
     def with_tree(self, tree: Any, tol: float = 1e-12) -> TreeTensor:
         """The same tensor on another tree.
 
@@ -250,6 +265,7 @@ class TreeTensor(nn.Module):
         """
         return self.with_tree(self.tree.swap(first, second), tol)
 
+    @at_full_precision
     def optimize_tree(self, tol: float = 1e-12, seed: int = 0, search: TreeSearch | None = None) -> TreeTensor:
         """The same tensor on the tree of least complexity found.
 
@@ -279,12 +295,14 @@ class TreeTensor(nn.Module):
 
     # Arithmetic
 
+    @at_full_precision
     def _on_one_tree(self, other: TreeTensor) -> tuple[DimensionTree, list[Tensor], list[Tensor]]:
         if self.sizes != other.sizes:
             raise ValueError(f"the tensors have the shapes {self.sizes} and {other.sizes}; they must be equal")
         tree, cores = self._dense_network()
         return tree, cores, other._cores_on(tree)
 
+    @at_full_precision
     def inner(self, other: TreeTensor) -> Tensor:
         """The sum of the entrywise product.
 
@@ -296,6 +314,7 @@ class TreeTensor(nn.Module):
             return algebra.inner(self.tree, self.cores(), other.cores())
         return algebra.inner(*self._on_one_tree(other))
 
+    @at_full_precision
     def norm(self) -> Tensor:
         """The Frobenius norm, by orthogonalisation, which stays accurate for a difference of near-equal tensors."""
         form = Canonical.from_cores(*self._dense_network())
