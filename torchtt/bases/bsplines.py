@@ -1,4 +1,9 @@
-"""The arithmetic of quadratic B-splines with tails and point masses, for G variables at once."""
+"""The arithmetic of quadratic B-splines with tails and point masses, for G variables at once.
+
+Three B-splines reach each cell. At the share t of the way through it, their heights sum to 1: the first falls as
+(1 - t)², the last rises as t², and the middle one has the rest. A B-spline's density is 3 times its height over its
+span.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +17,28 @@ from torchtt.bases.features import DenseFeatures
 from torchtt.bases.law import uniform
 
 TAIL_POWER = 3
-"""A tail holds (1 + distance / width) ** -3 of its mass beyond a distance: heavy, but with a finite variance."""
+"""A tail holds (1 + distance / width) ** -3 of its mass beyond a distance, where the width is that of the outer cell.
+
+That is heavy but has a finite variance, and the tail starts at the density at which the outer B-spline ends.
+"""
 
 
 class _Cells(NamedTuple):
-    """Where points lie. Three B-splines reach each; every field has shape (G, n)."""
+    """A few numbers for each cell of each variable. The last axis runs over the cells."""
 
-    number: Tensor
-    inside: Tensor  # the point, moved between the first and the last break
-    knots: tuple[Tensor, ...]  # the cell's own two, with two more on each side
-    falling: Tensor  # the first B-spline's share of the three, which sum to 1
-    rising: Tensor  # the last one's
+    start: Tensor  # (G, cells)
+    width: Tensor  # (G, cells)
+    heights: Tensor  # (G, 2, cells): the first B-spline's at the start, and the last one's at the end
+    shares: Tensor  # (G, 3, cells): the cell's width over each B-spline's span
+
+
+class _Places(NamedTuple):
+    """Where points (G, n) lie. A point in a tail counts as at that end of the outer cell."""
+
+    cell: Tensor
+    t: Tensor
+    width: Tensor
+    beyond: Tensor  # the signed distance into a tail, or 0
 
 
 class BSplines:
@@ -33,6 +49,7 @@ class BSplines:
         atoms: The places of the point masses, of shape (G, atoms).
 
     Attributes:
+        knots: The breaks with each end repeated twice more, so that every four in a row make one B-spline.
         smooth_count: The number of densities that are not point masses.
     """
 
@@ -41,88 +58,87 @@ class BSplines:
         self.low, self.high = breaks[:, :1], breaks[:, -1:]
         self.knots = torch.cat([self.low, self.low, breaks, self.high, self.high], 1)
         self.smooth_count = breaks.shape[1] + 3
-        self.left_width = breaks[:, 1:2] - self.low
-        self.right_width = self.high - breaks[:, -2:-1]
 
-    def _windows(self, starts: Tensor, length: int) -> Tensor:
-        """The knots from each start (G, n) on: (G, length, n)."""
-        places = starts[:, None] + torch.arange(length, device=starts.device)[:, None]
-        return self.knots[:, None].expand(-1, length, -1).gather(2, places)
+    @property
+    def left_width(self) -> Tensor:
+        """The width of the first cell, of shape (G, 1)."""
+        return self.breaks[:, 1:2] - self.low
 
-    def _locate(self, x: Tensor) -> _Cells:
-        # Unlike a clamp, this passes a whole gradient at the ends and is cheap to differentiate.
-        inside = torch.where(x < self.low, self.low, torch.where(x > self.high, self.high, x))
-        number = torch.searchsorted(self.breaks[:, 1:-1].contiguous(), inside.detach().contiguous(), right=True)
-        knots = self._windows(number, 6).unbind(1)
-        _, before, start, end, after, _ = knots
-        to_end, from_start, width = end - inside, inside - start, end - start
-        # Two ratios each, since a product of two widths could overflow.
-        falling = to_end / (end - before) * (to_end / width)
-        rising = from_start / (after - start) * (from_start / width)
-        return _Cells(number, inside, knots, falling, rising)
+    @property
+    def right_width(self) -> Tensor:
+        """The width of the last cell, of shape (G, 1)."""
+        return self.high - self.breaks[:, -2:-1]
 
-    @staticmethod
-    def _spans(cells: _Cells) -> Tensor:
-        """The widths of the three B-splines that reach each point: (G, 3, n)."""
-        first, before, start, end, after, last = cells.knots
-        return torch.stack([end - first, after - before, last - start], 1)
+    def _cells(self) -> _Cells:
+        width = self.breaks.diff()
+        count = width.shape[1]
+        # The widths of each two, and of each three, cells in a row.
+        pairs = self.knots[:, 3:-1] - self.knots[:, 1:-3]
+        spans = self.knots[:, 3:] - self.knots[:, :-3]
+        heights = width[:, None] / pairs.unfold(1, count, 1)
+        return _Cells(self.breaks[:, :-1], width, heights, width[:, None] / spans.unfold(1, count, 1))
 
-    def _tails(self, x: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of (1 + distance / width) into the nearer tail, and the log of that tail's width."""
-        width = torch.where(x < self.low, self.left_width, self.right_width)
-        log_width = width.log()
-        return ((x - inside).abs() + width).log() - log_width, log_width
+    def _locate(self, cells: _Cells, x: Tensor) -> _Places:
+        cell = torch.searchsorted(self.breaks[:, 1:-1].contiguous(), x.detach().contiguous(), right=True)
+        # Unlike a clamp between tensors, this is cheap to differentiate.
+        fixed = x.detach().clamp(self.low, self.high)
+        inside = torch.where(fixed == x, x, fixed)
+        width = cells.width.gather(1, cell)
+        return _Places(cell, (inside - cells.start.gather(1, cell)) / width, width, x - inside)
 
     def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
         """The densities at points (G, n), and their integrals where those are NaN: values (G, N, n)."""
         missing = x.isnan()
-        x = torch.where(missing, self.low, x)
-        cells = self._locate(x)
-        middle = (1 - cells.falling - cells.rising).clamp_min(0)
-        local = torch.stack([cells.falling, middle, cells.rising], 1) / self._spans(cells)
-        peak = local.detach().amax(1)
-        local = (local / peak[:, None]).to(dtype)
+        cells = self._cells()
+        cell, t, width, beyond = self._locate(cells, torch.where(missing, self.low, x))
 
+        # The values have no unit, and so are safe in a narrow dtype.
+        peak = cells.shares.amax(1, keepdim=True)
+        table = _at_cells(torch.cat([cells.heights, cells.shares / peak], 1).to(dtype), cell)
+        falling = table[:, 0] * (1 - t).to(dtype).square()
+        rising = table[:, 1] * t.to(dtype).square()
+        local = torch.stack([falling, (1 - falling - rising).clamp_min(0), rising], 1) * table[:, 2:]
+
+        # One formula gives 3 peak / width in a cell, and a tail's density beyond an end.
+        constants = math.log(3) + peak[:, 0].log() + TAIL_POWER * cells.width.log()
+        log_scale = constants.gather(1, cell) - (TAIL_POWER + 1) * (beyond.abs() + width).log()
         # Beyond an end the three values are (1, 0, 0) or (0, 0, 1), so a shift by one puts the 1 on the tail.
-        shift = (x > self.high).long() - (x < self.low).long()
-        places = (cells.number + shift)[:, None] + torch.arange(1, 4, device=x.device)[:, None]
-        log_reach, log_width = self._tails(x, cells.inside)
-        log_tail = math.log(TAIL_POWER) - log_width - (TAIL_POWER + 1) * log_reach
-        log_scale = torch.where(shift == 0, peak.log() + math.log(3), log_tail)
+        places = (cell + beyond.detach().sign().long())[:, None] + torch.arange(1, 4, device=x.device)[:, None]
 
-        integrals = missing.to(dtype)[:, None]
-        unscaled = missing
-        values = integrals.expand(-1, self.smooth_count, -1)
+        values = missing.to(dtype)[:, None].expand(-1, self.smooth_count, -1)
+        not_smooth = missing
         if self.atoms.shape[1]:
             at_atom = (x[:, None] == self.atoms[..., None]) | missing[:, None]
-            unscaled = at_atom.any(1)
+            not_smooth = at_atom.any(1)
             values = torch.cat([values, at_atom.to(dtype)], 1)
-        values = values.scatter_add(1, places, local * ~unscaled[:, None])
-        return DenseFeatures(values, torch.where(unscaled, 0, log_scale))
+        values = values.scatter_add(1, places, local * (~not_smooth).to(dtype)[:, None])
+        return DenseFeatures(values, log_scale.masked_fill(not_smooth, 0))
 
     def partial_integrals(self, x: Tensor) -> Tensor:
         """The densities' integrals up to and including points (G, n): (G, N, n)."""
-        cells = self._locate(x)
-        _, before, start, end, _, _ = cells.knots
-        spans = self._spans(cells)
-        still_to_come = (end - cells.inside) * cells.falling
-        gathered = (cells.inside - start) * cells.rising
-        reach = (cells.inside - before) + (cells.inside - start) + (cells.inside - end)
-        local = torch.stack([spans[:, 0] - still_to_come, reach + still_to_come - gathered, gathered], 1) / spans
+        cells = self._cells()
+        cell, t, width, beyond = self._locate(cells, x.nan_to_num())
+        first_height, last_height = _at_cells(cells.heights, cell).unbind(1)
+        first_share, middle_share, last_share = _at_cells(cells.shares, cell).unbind(1)
+        # These are 3 times the heights' integrals, in units of the cell's width.
+        still_to_come = first_height * (1 - t) ** 3
+        gathered = last_height * t**3
+        middle = 1 / first_height - 2 + 3 * t + still_to_come - gathered
+        local = torch.stack([1 - still_to_come * first_share, middle * middle_share, gathered * last_share], 1)
 
         numbers = torch.arange(self.smooth_count - 2, device=x.device)[:, None]
-        passed = (numbers < cells.number[:, None]).to(x.dtype)
-        middle = passed.scatter(1, cells.number[:, None] + numbers[:3], local)
-        beyond = (-TAIL_POWER * self._tails(x.nan_to_num(), cells.inside)[0]).exp()
-        left = torch.where(x < self.low, beyond, 1)
-        right = torch.where(x > self.high, 1 - beyond, 0)
-        return torch.cat([left[:, None], middle, right[:, None], x[:, None] >= self.atoms[..., None]], 1)
+        passed = (numbers < cell[:, None]).to(x.dtype)
+        splines = passed.scatter(1, cell[:, None] + numbers[:3], local)
+        mass_beyond = (width / (beyond.abs() + width)) ** TAIL_POWER
+        left = torch.where(beyond < 0, mass_beyond, 1)
+        right = torch.where(beyond > 0, 1 - mass_beyond, 0)
+        return torch.cat([left[:, None], splines, right[:, None], x[:, None] >= self.atoms[..., None]], 1)
 
     def draw(self, functions: Tensor, generator: torch.Generator | None) -> Tensor:
         """One value from each of the numbered densities (G, n)."""
         # A B-spline is the law of an average of its four knots, with uniformly distributed weights.
         spacings = -uniform(functions[:, None].expand(-1, 4, -1), generator).log()
-        knots = self._windows((functions - 1).clamp(0, self.smooth_count - 3), 4)
+        knots = _at_cells(self.knots.unfold(1, 4, 1).mT, (functions - 1).clamp(0, self.smooth_count - 3))
         x = knots[:, 0] + ((knots - knots[:, :1]) * spacings).sum(1) / spacings.sum(1)
         distance = (spacings[:, 0] / TAIL_POWER).expm1()
         x = torch.where(functions == 0, self.low - self.left_width * distance, x)
@@ -131,3 +147,8 @@ class BSplines:
             atoms = self.atoms.gather(1, (functions - self.smooth_count).clamp_min(0))
             x = torch.where(functions >= self.smooth_count, atoms, x)
         return x.nan_to_num()
+
+
+def _at_cells(table: Tensor, cell: Tensor) -> Tensor:
+    """The columns of tables (G, k, cells) for some points' cells (G, n): (G, k, n)."""
+    return table.gather(2, cell[:, None].expand(-1, table.shape[1], -1))

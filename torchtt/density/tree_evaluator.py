@@ -44,7 +44,8 @@ class TreeEvaluator(Evaluator):
     def contraction(self, rows: int) -> Contraction:
         """A fresh contraction for this many rows."""
         folding = self.wiring.folding
-        schedule = folding.whole if is_traced() else folding.schedule(rows)
+        for_autograd = torch.is_grad_enabled() and self.weights[0].requires_grad
+        schedule = folding.whole if is_traced() else folding.schedule(rows, for_autograd)
         if schedule is not self._schedule:
             self._matrices = split_by_step(schedule, stack_cores(schedule, self.weights, self.nonnegative))
             self._schedule = schedule

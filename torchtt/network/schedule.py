@@ -24,6 +24,8 @@ _UNSCALED_PROBABILITIES = 8
 _UNSCALED_SIGNED = 4
 # The messages that are made together should stay in a core's cache.
 _NUMBERS_IN_CACHE = 2**18
+# Autograd keeps every message anyway, and makes each operation dearer, so larger stacks pay.
+_AUTOGRAD_FACTOR = 4
 
 
 class Input(NamedTuple):
@@ -120,9 +122,10 @@ class Folding:
         # It never changes, so copies of a model share it.
         return self
 
-    def schedule(self, rows: int) -> Schedule:
+    def schedule(self, rows: int, for_autograd: bool = False) -> Schedule:
         """The schedule that suits this many rows at once."""
-        affordable = _NUMBERS_IN_CACHE // (max(1, rows) * self._mean_width)
+        room = _NUMBERS_IN_CACHE * (_AUTOGRAD_FACTOR if for_autograd else 1)
+        affordable = room // (max(1, rows) * self._mean_width)
         if affordable >= len(self.outline.shapes):
             return self.whole
         # Powers of two keep the number of schedules small.
@@ -179,20 +182,36 @@ def _make_schedule(outline: Outline, window: int) -> Schedule:
 
 
 def _groups(outline: Outline, window: int) -> Iterator[list[int]]:
-    """Go through the tree depth first, ``window`` nodes at a time, and group those by height and kind."""
-    children, d = outline.children, len(outline.leaf_keys)
-    order = [0] if d == 1 else []
-    for node in range(d, len(children)):
-        # A leaf comes just before its parent, so that its message is not held for long.
-        order += [child for child in children[node] if child < d]
-        order.append(node)
-    for start in range(0, len(order), window):
+    """Within each window of nodes, those of one height and kind."""
+    for nodes in _windows(outline, window):
         heights: dict[int, int] = {}
         alike: dict[Hashable, list[int]] = defaultdict(list)
-        for node in order[start : start + window]:
-            heights[node] = max((heights.get(child, -1) + 1 for child in children[node]), default=0)
+        for node in nodes:
+            heights[node] = max((heights.get(child, -1) + 1 for child in outline.children[node]), default=0)
             alike[heights[node], _kind(outline, node)].append(node)
-        yield from sorted(alike.values(), key=lambda nodes: heights[nodes[0]])
+        yield from sorted(alike.values(), key=lambda group: heights[group[0]])
+
+
+def _windows(outline: Outline, most: int) -> list[list[int]]:
+    """The nodes depth first, in runs of at most ``most``. A subtree that fits in one run is not cut."""
+    below: dict[int, list[int]] = {}  # the nodes of each subtree that has been in no window yet
+    windows: list[list[int]] = [[]]
+
+    def place(subtree: list[int]) -> None:
+        if len(windows[-1]) + len(subtree) > most:
+            windows.append([])
+        windows[-1] += subtree
+
+    for node, children in enumerate(outline.children):
+        waiting = [below.pop(child) for child in children if child in below]
+        if len(waiting) == len(children) and sum(map(len, waiting)) < most:
+            below[node] = [member for subtree in waiting for member in subtree] + [node]
+            continue
+        for subtree in (*waiting, [node]):
+            place(subtree)
+    for subtree in below.values():
+        place(subtree)
+    return windows
 
 
 def _kind(outline: Outline, node: int) -> Hashable:
