@@ -205,11 +205,18 @@ class Density(nn.Module, ABC):
             log_values = log_values - self.log_mass()
         return log_values.to(self.dtype)
 
+    def bulk_value(self, evaluator: Evaluator, n: int) -> Callable[[Tensor], Scaled]:
+        """The fastest way to an evaluator's values.
+
+        Args:
+            evaluator: One that `evaluator` made.
+            n: About how many rows it is to serve in all.
+        """
+        return evaluator.bulk_value(n) if n >= _MANY_ROWS else evaluator.value
+
     def _values(self, x: Any, finish: Callable[[Scaled], Tensor]) -> Tensor:
         evaluator, points = self.evaluator(), as_points(x, self.d, self.device)
-        value: Callable[[Tensor], Scaled] = evaluator.value
-        if not is_traced() and points.numel() >= _MANY_ROWS * self.d:
-            value = evaluator.bulk_value(points.numel() // self.d)
+        value = evaluator.value if is_traced() else self.bulk_value(evaluator, points.numel() // self.d)
         return self._by_row(lambda rows: finish(value(rows)), evaluator.chunk, points)
 
     def forward(self, x: Any) -> Tensor:
