@@ -127,6 +127,13 @@ def test_wide_features_stay_calibrated_with_few_rows():
     assert roc_auc_score([0] * 300 + [1] * 30, [*normal, *odd]) > 0.99
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_unit_of_a_column_does_not_matter(unit):
+    cells = np.random.default_rng(0).normal(size=(50, 2))
+    points = [Embedding.fit(rows, [0, 0], None).coordinates(rows) for rows in (cells, cells * [unit, 1])]
+    close(*points, 1e-9)
+
+
 def test_a_tie_to_one_of_many_categories_is_seen():
     rng = np.random.default_rng(0)
     codes = rng.integers(100, size=4000)

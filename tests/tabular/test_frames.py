@@ -50,6 +50,7 @@ def text(make, dtype="str"):
 COLUMNS = {
     **{name: lambda k, name=name: pd.Series(k).astype(name) for name in ("int8", "uint64", "UInt16", "Int64")},
     **{name: lambda k, name=name: pd.Series(k / 4).astype(name) for name in ("float16", "float32", "Float64")},
+    "hashes": lambda k: pd.Series(k.astype("uint64") << np.uint64(57)),
     "complex": lambda k: pd.Series(k % 3 + 1j),
     "bool": lambda k: pd.Series(k % 2 == 0),
     "boolean": lambda k: pd.Series(k % 2 == 0, dtype="boolean"),
@@ -83,6 +84,7 @@ COLUMNS = {
     "bytes": objects(lambda n: bytes([200 + n % 3, 0])),
     "UUID": objects(lambda n: uuid.UUID(int=n % 3)),
     "sparse float": lambda k: pd.Series(pd.arrays.SparseArray(np.maximum(k - 60.5, 0), fill_value=0.0)),
+    "sparse text": lambda k: pd.Series(pd.arrays.SparseArray(np.array(["a", "b"], object)[k % 2])),
     "sparse gaps": lambda k: pd.Series(pd.arrays.SparseArray(k / 2)),
     "sparse integer": lambda k: pd.Series(pd.arrays.SparseArray(k % 3)),
     "sparse boolean": lambda k: pd.Series(pd.arrays.SparseArray(k % 3 == 0)),
@@ -287,6 +289,12 @@ def test_declared_types_decide_how_text_and_numbers_are_read():
         TableDensity(column_types={0: "datetime"}).fit(np.array([[1.7e9], [1.8e9]]))
     with pytest.warns(UserWarning, match="read as text, since 'many' is no number"):
         plain_values([*map(str, range(30)), "many"])
+
+
+def test_declared_booleans_and_times_keep_their_spelling():
+    frame = pd.DataFrame({"paid": ["yes", "no", None] * 10, "at": ["09:30:00", None, "17:00:00"] * 10})
+    filled = TableDensity(column_types={"paid": "boolean", "at": "time"}, **QUICK).fit_transform(frame)
+    assert set(filled["paid"]) == {"yes", "no"} and set(filled["at"]) == {"09:30:00", "17:00:00"}
 
 
 def test_a_time_without_a_zone_is_on_the_columns_clock():

@@ -25,8 +25,8 @@ _FEWEST_ROWS_FOR_A_PROFILE = 10
 _FEWEST_COLUMNS_OF_ONE_UNIT = 64
 _RANGES_OF_ONE_UNIT = 10
 """Columns pass for measurements in one unit if no range is more than so many times the median range."""
-_LARGEST_NUMBER = 1e150
-"""Its square is still finite."""
+_LARGEST_NUMBER = 1e300
+"""Differences of such numbers are still finite."""
 
 
 @dataclass
@@ -52,7 +52,7 @@ class NumberAxes:
         """The axes of some columns of complete rows, none of which is constant."""
         values = cells[:, places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
         low, medians, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
-        deviations = values.std(0)
+        deviations = _deviations(values)
         robust = np.maximum((high - low) / _DEVIATIONS_IN_80_PERCENT, _LEAST_ROBUST_SHARE * deviations)
         robust = np.where(high > low, robust, deviations)
         if _share_a_unit(values):
@@ -60,7 +60,7 @@ class NumberAxes:
             reaches = _LINEAR_REACH * np.maximum(robust, scales)
         else:
             reaches = _LINEAR_REACH * robust
-            scales = _compressed(values, medians, reaches).std(0)
+            scales = reaches * _compressed(values, medians, reaches).std(0)
         differences = np.diff(np.sort(values, axis=0), axis=0)
         steps = np.where(differences > 0, differences, np.inf).min(0)
         # A value stands for a uniform law over one step, but a rare flag must still stand out.
@@ -70,11 +70,18 @@ class NumberAxes:
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """The coordinates (n, axes) of rows (n, columns). A gap gives NaN."""
         values = cells[:, self.places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
-        return _compressed(values, self.medians, self.reaches) / self.scales
+        return _compressed(values, self.medians, self.reaches) * (self.reaches / self.scales)
 
 
 def _compressed(values: np.ndarray, medians: np.ndarray, reaches: np.ndarray) -> np.ndarray:
-    return reaches * np.arcsinh((values - medians) / reaches)
+    with np.errstate(over="ignore"):
+        return np.arcsinh(((values - medians) / reaches).clip(-_LARGEST_NUMBER, _LARGEST_NUMBER))
+
+
+def _deviations(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, even where squares would overflow or vanish."""
+    ranges = np.ptp(values, axis=0)
+    return ranges * ((values - values[0]) / ranges).std(0)
 
 
 def _share_a_unit(values: np.ndarray) -> bool:
@@ -85,8 +92,8 @@ def _share_a_unit(values: np.ndarray) -> bool:
 
 def _shared_scales(values: np.ndarray, medians: np.ndarray) -> np.ndarray:
     """One scale for all, since standardising would blow up the noise of features that are seldom active."""
-    deviations = values.std(0)
-    shared = np.sqrt(np.mean(deviations**2))
+    deviations = _deviations(values)
+    shared = np.hypot.reduce(deviations) / np.sqrt(len(deviations))
     seldom_active = (values == medians).mean(0) > 0.5
     # A column that always varies, but far less than the others, has a unit of its own.
     return np.where(seldom_active, shared, np.minimum(shared, _RANGES_OF_ONE_UNIT * deviations))

@@ -16,6 +16,8 @@ from torchtt.tabular.frames.literals import zone_name
 CAST_ERRORS = (TypeError, ValueError, OverflowError, NotImplementedError)
 """What pandas and Arrow raise when a dtype cannot hold a value."""
 
+_MODELLED_AS_REALS = 2**62
+"""From here on, the column types take whole numbers for reals."""
 _NULLABLE_DTYPES = {
     pa.bool_(): pd.BooleanDtype(),
     **{pa.type_for_alias(f"int{bits}"): pd.api.types.pandas_dtype(f"Int{bits}") for bits in (8, 16, 32, 64)},
@@ -40,8 +42,10 @@ def wrap(values: pd.Series, dtype: Any) -> pd.Series:
         if isinstance(dtype, pd.ArrowDtype):
             array = pd.arrays.ArrowExtensionArray(_to_arrow(values, dtype.pyarrow_dtype))
             return pd.Series(array, values.index, name=values.name)
-        if isinstance(dtype, pd.SparseDtype) and values.dtype == dtype.subtype:
-            return values.astype(dtype)
+        if isinstance(dtype, pd.SparseDtype) and dtype.subtype in (values.dtype, object):
+            return values.astype(dtype.subtype).astype(dtype)
+        if str(dtype).lower() == "uint64" and values.dtype.kind == "f" and values.max() >= _MODELLED_AS_REALS:
+            return values.clip(0, np.nextafter(2.0**64, 0)).round().astype(dtype)
         if isinstance(values.dtype, pd.StringDtype) and (
             isinstance(dtype, pd.StringDtype) or dtype == np.dtype(object)
         ):

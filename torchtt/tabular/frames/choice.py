@@ -11,7 +11,7 @@ from pandas.api import types
 
 from torchtt.tabular.frames.backing import standard_zone
 from torchtt.tabular.frames.codecs import Bytes, Codec, Labels, Periods, SerialDates, UUIDs
-from torchtt.tabular.frames.text import DateText, NumberText, Zoned, without_gap_markers
+from torchtt.tabular.frames.text import ClockText, DateText, NumberText, TruthText, Zoned, without_gap_markers
 
 TEXT = "text"
 """The declared type of a column that is not read as numbers, and is categories or an identifier by its counts."""
@@ -27,12 +27,18 @@ _FEWEST_NUMBERS_TO_WARN = 20
 
 def choose_codec(values: pd.Series, declared: str | None) -> Codec:
     """The codec for a column's unwrapped training values, given the type that the user declared, if any."""
+    if isinstance(values.dtype, pd.IntervalDtype):
+        return Labels.of(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return _for_categories(values, declared)
     present = values.dropna()
     held = types.infer_dtype(present)
     if held == "bytes":
         return Bytes()
+    if held == "string" and declared == "boolean":
+        return TruthText.of(values)
+    if held == "string" and declared == "time":
+        return ClockText(values.dtype)
     if declared in _LABEL_KINDS and held in ("string", "boolean", "integer", "floating", "empty"):
         return Codec()
     if declared in _LABEL_KINDS:

@@ -99,8 +99,8 @@ def open_table(table: Any) -> tuple[pd.DataFrame, Container]:
 def _open_foreign(table: nw.DataFrame[Any]) -> tuple[pd.DataFrame, Container]:
     _check_names(pd.Index(table.columns))
     for name, dtype in table.schema.items():
-        if dtype == nw.Object:
-            raise ValueError(f"the column {name!r} holds Python objects; cast it to text or numbers, or drop it")
+        if dtype in (nw.Object, nw.Int128, nw.UInt128):
+            raise ValueError(f"Arrow has no type for the column {name!r} of {dtype}; cast it to text or Int64")
     arrow = table.to_arrow().replace_schema_metadata()
     frame = pd.DataFrame({name: pd.arrays.ArrowExtensionArray(arrow[name]) for name in arrow.column_names})
     return frame, Container(str(table.implementation), arrow.schema)

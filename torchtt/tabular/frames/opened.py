@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from torchtt.tabular.frames.containers import Container, open_table
@@ -49,6 +50,8 @@ class OpenedTable:
     def fingerprint(self) -> int:
         """A number that follows from the cells and the index alone, and is the same in every process."""
         in_fixed_order = self.plain[sorted(self.plain.columns, key=str)]
+        # pandas cannot hash long doubles.
+        in_fixed_order = in_fixed_order.astype(dict.fromkeys(in_fixed_order.select_dtypes(np.longdouble), float))
         labels = pd.Series(self.frame.index.to_flat_index().map(str))
         digest = hashlib.sha256()
         for part in (in_fixed_order, labels):

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchtt.files.values import GAPS, UNITS, kind_of, parse_numbers, plain_numbers
+from torchtt.files.values import GAPS, PARSERS, UNITS, clock_text, kind_of, parse_numbers, plain_numbers
 from torchtt.learn.data import MAX_CATEGORIES
 from torchtt.tabular.frames.codecs import Codec, is_text
+from torchtt.tabular.values import to_labels
 
 _PLAIN_NUMBER = r"-?(?:(?:0|[1-9]\d{0,17})(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 """A leading zero, a leading plus or more digits than 64 bits hold mark a code, such as a postcode."""
@@ -216,6 +217,49 @@ def _commonest(parts: pd.Series) -> str:
 def _instants(cells: pd.Series) -> pd.Series:
     """ISO text as moments in UTC, with gaps for what does not fit. Text without a zone counts as UTC."""
     return pd.to_datetime(cells.str.replace(" ?UTC$", "Z", regex=True), errors="coerce", utc=True, format="ISO8601")
+
+
+@dataclass
+class ClockText(Codec):
+    """Text such as "09:30:00" in a column that is declared to hold times."""
+
+    dtype: Any
+
+    def to_plain(self, values: pd.Series) -> pd.Series:
+        if not is_text(values):
+            return values
+        cells = without_gap_markers(values)
+        times = PARSERS["clock"](pa.array(cells, pa.string(), from_pandas=True), False).to_pandas()
+        if times.count() < cells.count():
+            return cells
+        return times.set_axis(values.index).rename(values.name)
+
+    def from_plain(self, values: pd.Series) -> pd.Series:
+        if values.dtype.kind != "m":
+            return values
+        return values.map(clock_text, na_action="ignore").astype(self.dtype)
+
+
+@dataclass
+class TruthText(Codec):
+    """Text such as "yes" and "no" in a column that is declared boolean. Results are its own two words."""
+
+    dtype: Any
+    true: str
+    false: str
+
+    @classmethod
+    def of(cls, values: pd.Series) -> TruthText:
+        """The codec with a column's commonest word for each truth value."""
+        cells = values.dropna()
+        truths = to_labels(cells, "boolean").astype(bool)
+        return cls(values.dtype, _commonest(cells[truths]) or "true", _commonest(cells[~truths]) or "false")
+
+    def to_plain(self, values: pd.Series) -> pd.Series:
+        return to_labels(values, "boolean").astype("boolean")
+
+    def from_plain(self, values: pd.Series) -> pd.Series:
+        return values.astype(object).map({True: self.true, False: self.false}).astype(self.dtype)
 
 
 @dataclass
