@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchtt.bases.base import whole_number
 from torchtt.cli import commands, flags
+
+if TYPE_CHECKING:
+    from torchtt.tabular import TableDensity
 
 SUMMARY = "draw new rows"
 
@@ -26,8 +30,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUE",
-        help="fix a column's value",
+        help="fix a column's value; NAME=LOW..HIGH is a range, with either end open, and a repeated NAME a list",
     )
+    add("--gaps", action="store_true", help="also draw which cells are empty")
 
 
 def run(arguments: Namespace) -> None:
@@ -40,4 +45,22 @@ def run(arguments: Namespace) -> None:
     step = commands.chunk_rows()
     # With no rows there is still one chunk, which carries the names.
     sizes = (min(step, rows - start) for start in range(0, max(1, rows), step))
-    write_table((estimator.sample(size, dict(arguments.given), rng) for size in sizes), arguments.output)
+    given = _conditions(estimator, arguments.given)
+    write_table((estimator.sample(size, given, rng, arguments.gaps) for size in sizes), arguments.output)
+
+
+def _conditions(estimator: TableDensity, pairs: list[tuple[str, str]]) -> dict[str, Any]:
+    """The conditions as `TableDensity.sample` takes them. Two dots in a category are part of its name."""
+    texts: dict[str, list[str]] = {}
+    for name, text in pairs:
+        texts.setdefault(name, []).append(text)
+    conditions: dict[str, Any] = {}
+    for name, values in texts.items():
+        low, dots, high = values[0].partition("..")
+        if len(values) > 1:
+            conditions[name] = values
+        elif dots and estimator.schema_.columns[estimator.format_.place(name)].numeric:
+            conditions[name] = (low or None, high or None)
+        else:
+            conditions[name] = values[0]
+    return conditions

@@ -1,7 +1,8 @@
-"""`torchtt show`: a model's columns and tree, as text and as pictures."""
+"""`torchtt show`: a model's columns, relations and tree, and how far its samples can be trusted."""
 
 from __future__ import annotations
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,11 @@ from torchtt._support.atomic import replacing
 from torchtt.cli import commands, flags
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from torchtt.tabular import TableDensity
 
-SUMMARY = "print a model's columns and tree, and draw it"
+SUMMARY = "print a model's columns, relations and tree, draw it, and judge its samples"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,35 +31,68 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME",
         help="the columns for --marginals (default: the first five)",
     )
-    add("--data", metavar="FILE", help="a table to draw under the marginals")
+    add("--data", metavar="FILE", help="real rows, to judge the samples by and to draw under the marginals")
+    add("--training", metavar="FILE", help="the rows of the fit, when those of --data were held out from it")
 
 
 def run(arguments: Namespace) -> None:
-    """Print the model, and draw the pictures that were asked for."""
-    from torchtt import plots
-
+    """Print the model, draw the pictures that were asked for, and judge the samples if there are rows."""
+    if arguments.training and not arguments.data:
+        raise ValueError("--training needs held-out rows to compare with; give them as --data FILE")
     estimator = commands.load_estimator(arguments)
-    model, schema = estimator.model_, estimator.schema_
-    tree = model.tree.render(model.ranks, [_printable(name) for name in schema.names])
-    print(f"{model!r}\n\n{describe_columns(estimator)}\n\n{tree}")
-    if arguments.output:
-        _save_figure(plots.plot_tree(model, schema.names), arguments.output)
-    if arguments.marginals:
-        x = None
-        if arguments.data:
-            frame = next(commands.read_for(estimator, arguments.data, arguments))
-            x = schema.encode(commands.known_columns(estimator, frame))[0]
-        variables = arguments.shown and [schema.index(name) for name in arguments.shown]
-        figure = plots.plot_marginals(model, x, variables, schema.names, lambda v, code: schema.columns[v].label(code))
-        _save_figure(figure, arguments.marginals)
+    model = estimator.model_
+    tree = model.tree.render(model.ranks, [_printable(name) for name in _variable_names(estimator)])
+    print(f"{model!r}\n\n{describe_columns(estimator)}\n\n{tree}", flush=True)
+    rows = _first_rows(estimator, arguments.data, arguments)
+    if arguments.output or arguments.marginals:
+        _draw(estimator, rows, arguments)
+    if rows is None:
+        return
+    try:
+        report = estimator.report(rows, _first_rows(estimator, arguments.training, arguments), random_state=0)
+    except ValueError as error:
+        # Rows that were given for a picture need not be enough for a report.
+        if not arguments.marginals:
+            raise
+        warnings.warn(str(error), stacklevel=2)
+        return
+    print("", *map(_printable, str(report).split("\n")), sep="\n")
 
 
 def describe_columns(estimator: TableDensity) -> str:
-    """A table of each column's name, type and note. `torchtt fit` prints it too."""
+    """A table of each column's name, type and note, and the relations below it. `torchtt fit` prints it too."""
     cells = [("column", "type", "note")]
     cells += [(_printable(column.name), column.kind, _printable(column.note())) for column in estimator.schema_]
     width = max(len(name) for name, _, _ in cells)
-    return "\n".join(f"{name:{width}}  {kind:11}  {note}".rstrip() for name, kind, note in cells)
+    lines = [f"{name:{width}}  {kind:11}  {note}".rstrip() for name, kind, note in cells]
+    if estimator.relations_:
+        lines += ["", "relations", *(f"  {_printable(relation)}" for relation in estimator.relations_)]
+    return "\n".join(lines)
+
+
+def _variable_names(estimator: TableDensity) -> list[Any]:
+    """The columns' names, and then those of the hidden columns, in brackets."""
+    return estimator.schema_.names + [f"[{column.name}]" for column in estimator.table_.hidden]
+
+
+def _first_rows(estimator: TableDensity, path: str | None, arguments: Namespace) -> pd.DataFrame | None:
+    if path is None:
+        return None
+    return commands.known_columns(estimator, next(commands.read_for(estimator, path, arguments)))
+
+
+def _draw(estimator: TableDensity, rows: pd.DataFrame | None, arguments: Namespace) -> None:
+    from torchtt import plots
+
+    model, names, columns = estimator.model_, _variable_names(estimator), estimator.table_.joint.columns
+    if arguments.output:
+        _save_figure(plots.plot_tree(model, names), arguments.output)
+    if arguments.marginals:
+        x = None if rows is None else estimator.table_.encode(estimator.format_.to_plain(rows))[0]
+        shown = arguments.shown or estimator.format_.names[:5]
+        variables = [estimator.format_.place(name) for name in shown]
+        figure = plots.plot_marginals(model, x, variables, names, lambda variable, at: columns[variable].label(at))
+        _save_figure(figure, arguments.marginals)
 
 
 def _save_figure(figure: Any, path: str) -> None:

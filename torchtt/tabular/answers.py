@@ -1,11 +1,12 @@
-"""What a model says about one column given the others, and about events."""
+"""What a model says about one column given the other cells of each row."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,79 +15,224 @@ import torch
 from torchtt.bases import Law
 from torchtt.density import Density
 from torchtt.tabular.columns import Column, Levels, Numbers
-from torchtt.tabular.schema import Schema
+from torchtt.tabular.joint import Joint
+from torchtt.tabular.relations.base import Relation
 
-_MOST_BOXES = 100_000
 _BINS = 10
+# A law that goes through a bent axis or a relation is summed over this many pieces, which leave out these tails.
+_PIECES = 96
+_TAIL = 1e-4
+# What is left of the probability of a category that breaks a relation without exceptions.
+_LEAST_EXCEPTION = 1e-12
 
 
 @torch.no_grad()
-def _by_law(
-    model: Density, x: np.ndarray, variable: int, answer: Callable[[Law], Sequence[torch.Tensor]]
+def by_law(
+    density: Density, x: np.ndarray, variable: int, answer: Callable[[Law], Sequence[torch.Tensor]]
 ) -> np.ndarray:
-    """A few numbers (n, k) from each row's conditional law."""
-    step = model.evaluator().kept_chunk
-    parts = [x[start : start + step] for start in range(0, len(x), step)] or [np.full((1, model.d), math.nan)]
-    return torch.cat([torch.stack([*answer(model.conditional(part, variable))], 1) for part in parts]).numpy()[: len(x)]
+    """A few numbers (n, k) from each row's law of one variable."""
+    step = density.evaluator().kept_chunk
+    parts = [x[start : start + step] for start in range(0, len(x), step)] or [np.full((1, density.d), math.nan)]
+    answers = [torch.stack([*answer(density.conditional(part, variable))], 1) for part in parts]
+    return torch.cat(answers).numpy()[: len(x)]
 
 
-def _probabilities(model: Density, x: np.ndarray, variable: int) -> np.ndarray:
-    return _by_law(model, x, variable, lambda law: [law.prob(code) for code in range(model.bases[variable].size)])
+def cumulative(law: Law, end: float) -> torch.Tensor:
+    """The probability of at most `end`, which may be infinite."""
+    return law.cdf(end) if math.isfinite(end) else torch.full_like(law.cdf(0.0), float(end > 0))
 
 
-def _modelled(column: Column, ordered: bool) -> None:
-    if not isinstance(column, Levels | Numbers):
-        raise ValueError(f"the column {column.name!r} is {column.kind}, so the model says nothing about its values")
-    if ordered and isinstance(column, Levels) and not (column.numeric or column.ordered):
-        raise ValueError(f"the column {column.name!r} has no order, and so no quantiles; use predict_proba")
+@dataclass
+class _Route:
+    """Rows whose answer comes from the law of one variable: the column's own, or a hidden one that a relation adds."""
+
+    rows: np.ndarray
+    variable: int
+    relation: Relation | None = None
+    direction: int = 1
+    """-1 if the column falls as the variable rises."""
 
 
-def probabilities(model: Density, column: Column, variable: int, x: np.ndarray) -> pd.DataFrame:
-    """One column for each category; for numbers, one for each of ten ranges that are equally likely overall."""
-    _modelled(column, ordered=False)
-    if isinstance(column, Levels):
-        return pd.DataFrame(_probabilities(model, x, variable), columns=column.labels())
-    assert isinstance(column, Numbers)
-    blank = np.full((1, model.d), math.nan)
-    cuts = _by_law(model, blank, variable, lambda law: [law.quantile(k / _BINS) for k in range(1, _BINS)])[0]
-    cuts = np.unique((cuts.round() if column.step else cuts).clip(column.lower, column.upper))
-    below = _by_law(model, x, variable, lambda law: [law.cdf(cut + 0.5 * bool(column.step)) for cut in cuts])
-    shown = column.decode(cuts, np.random.default_rng(0)).tolist()
-    labels = [f"({low}, {high}]" for low, high in itertools.pairwise(["-inf", *shown, "inf"])]
-    return pd.DataFrame(np.diff(below, prepend=0, append=1).clip(0), columns=labels)
+class Question:
+    """The law of one column given the other cells of each row.
+
+    Args:
+        joint: The distribution.
+        cells: The rows. The column's own cells are ignored, and those of hidden columns must be NaN.
+        place: The column's place.
+        width: The number of the table's own columns, after which the hidden ones come.
+
+    Raises:
+        ValueError: If the column is not modelled.
+    """
+
+    def __init__(self, joint: Joint, cells: np.ndarray, place: int, width: int) -> None:
+        column = joint.columns[place]
+        if not isinstance(column, Levels | Numbers):
+            raise ValueError(f"the column {column.name!r} is {column.kind}, so the model says nothing about its values")
+        self.joint, self.place, self.width, self.column = joint, place, width, column
+        self.cells = cells.copy()
+        self.cells[:, place] = math.nan
+        joint.graph.propagate(self.cells)
+        self.settled = ~np.isnan(self.cells[:, place])
+        self.x = joint.variables(self.cells)
+        self.relations = joint.graph.involving(place)
+
+    def probabilities(self) -> pd.DataFrame:
+        """One column for each category; for numbers, one for each of ten ranges that are equally likely overall."""
+        column = self.column
+        if isinstance(column, Levels):
+            return pd.DataFrame(self._shares(column), columns=column.labels())
+        blank = np.full((1, self.joint.density.d), math.nan)
+        levels = np.arange(1, _BINS) / _BINS
+        cuts = by_law(self.joint.density, blank, self.place, partial(_quantiles, levels=levels))[0]
+        cuts = np.unique(column.rounded(column.cells_at(cuts)))
+        if self.relations:
+            values, weights = self._pieces()
+            below = np.stack([(weights * (column.rounded(values) <= cut)).sum(1) for cut in cuts], axis=1)
+        else:
+            ends = column.edges(cuts)[1]
+            below = by_law(self.joint.density, self.x, self.place, lambda law: [law.cdf(end) for end in ends])
+        shown = column.write(cuts).tolist()
+        labels = [f"({low}, {high}]" for low, high in itertools.pairwise(["-inf", *shown, "inf"])]
+        return pd.DataFrame(np.diff(below, prepend=0, append=1).clip(0), columns=labels)
+
+    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        """The cells at some levels, of shape (n, levels).
+
+        Raises:
+            ValueError: If the column has no order, or a level is not between 0 and 1.
+        """
+        column = self.column
+        if not all(0 <= level <= 1 for level in levels):
+            raise ValueError("a quantile's level must lie between 0 and 1")
+        if isinstance(column, Levels):
+            if not (column.numeric or column.ordered):
+                raise ValueError(f"the column {column.name!r} has no order, and so no quantiles; use predict_proba")
+            passed = self._shares(column).cumsum(1)
+            found = [(passed < max(level, 1e-15) * passed[:, -1:]).sum(1) for level in levels]
+            return self._or_settled(np.stack(found, axis=1))
+        cells = np.zeros((len(self.cells), len(levels)))
+        for route in self._routes():
+            own = [1 - level for level in levels] if route.direction < 0 else levels
+            cells[route.rows] = self._cells_at(route, self._by_law(route, partial(_quantiles, levels=own)))
+        return self._or_settled(cells)
+
+    def point(self, median: bool) -> np.ndarray:
+        """The cells of the mean or the median; of the listed value nearest to it; or of the most likely category."""
+        column = self.column
+        if median and column.numeric:
+            return self.quantiles([0.5])[:, 0]
+        if isinstance(column, Numbers):
+            return self._mean(column)
+        shares = self._shares(column)
+        if column.numeric:
+            values = np.array(column.levels, dtype=float)
+            places = np.abs((shares @ values)[:, None] - values).argmin(1)
+            # The listed value nearest to the mean may be one that a relation rules out.
+            places = np.where(shares[np.arange(len(places)), places] > 1e-9, places, shares.argmax(1))
+        else:
+            # The pool of rare values is no single category.
+            places = shares[:, : max(1, len(column.levels))].argmax(1)
+        return self._or_settled(places[:, None])[:, 0]
+
+    def _mean(self, column: Numbers) -> np.ndarray:
+        if not (self.relations or column.axis):
+            return by_law(self.joint.density, self.x, self.place, lambda law: [law.mean()])[:, 0]
+        values, weights = self._pieces()
+        means = self._repaired(np.arange(len(values)), (values * weights).sum(1, keepdims=True))
+        return self._or_settled(means)[:, 0]
+
+    def _or_settled(self, cells: np.ndarray) -> np.ndarray:
+        return np.where(self.settled[:, None], self.cells[:, self.place, None], cells)
+
+    def _shares(self, column: Levels) -> np.ndarray:
+        """The probabilities of the variable's codes, without those that break a relation."""
+        codes = range(len(column.levels) + bool(column.rare))
+        shares = by_law(self.joint.density, self.x, self.place, lambda law: [law.prob(code) for code in codes])
+        for relation in self.relations:
+            own, position = self.cells[:, relation.members], relation.members.index(self.place)
+            rows = ~np.isnan(np.delete(own, position, axis=1)).any(1)
+            distinct, repeats = np.unique(np.nan_to_num(own[rows]), axis=0, return_inverse=True)
+            tried = distinct.repeat(len(column.levels), axis=0)
+            tried[:, position] = np.tile(np.arange(len(column.levels)), len(distinct))
+            broken = relation.breaks(tried).reshape(-1, len(column.levels))[repeats.ravel()]
+            shares[rows, : len(column.levels)] *= np.where(broken, max(relation.exceptions, _LEAST_EXCEPTION), 1)
+        # A settled value that is not listed counts for the nearest that is.
+        settled = self.cells[self.settled, self.place].round().clip(0, len(codes) - 1)
+        shares[self.settled] = settled[:, None] == codes
+        return shares / shares.sum(1, keepdims=True)
+
+    def _routes(self) -> Iterator[_Route]:
+        """The rows that are not settled, each by the sharpest way to its answer."""
+        waiting = ~self.settled
+        for relation in self.relations:
+            hidden = relation.sources[-1]
+            direction = relation.direction(relation.members.index(self.place)) if hidden >= self.width else 0
+            if not direction:
+                continue
+            others = [member for member in relation.members if member not in (self.place, hidden)]
+            rows = waiting & ~np.isnan(self.cells[:, others]).any(1)
+            waiting = waiting & ~rows
+            if rows.any():
+                yield _Route(np.flatnonzero(rows), hidden, relation, direction)
+        if waiting.any():
+            yield _Route(np.flatnonzero(waiting), self.place)
+
+    def _by_law(self, route: _Route, answer: Callable[[Law], Sequence[torch.Tensor]]) -> np.ndarray:
+        return by_law(self.joint.density, self.x[route.rows], route.variable, answer)
+
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's law as cells and their probabilities, both of shape (n, pieces)."""
+        values = np.zeros((len(self.cells), _PIECES))
+        weights = np.full(values.shape, 1 / _PIECES)
+        for route in self._routes():
+            discrete = isinstance(self.joint.columns[route.variable], Levels)
+            found = self._by_law(route, _even_pieces if discrete else _short_pieces)
+            values[route.rows], weights[route.rows] = self._cells_at(route, found[:, :_PIECES]), found[:, _PIECES:]
+        return self._or_settled(values), weights
+
+    def _cells_at(self, route: _Route, values: np.ndarray) -> np.ndarray:
+        """The column's cells at values (rows, k) of the route's variable."""
+        source: Column = self.joint.columns[route.variable]
+        cells = source.cells_at(values) if isinstance(source, Numbers) else values
+        if route.relation is not None:
+            members = route.relation.members
+            own = self.cells[route.rows[:, None], members].repeat(values.shape[1], axis=0)
+            own[:, members.index(route.variable)] = cells.ravel()
+            cells = route.relation.implied(own, members.index(self.place)).reshape(values.shape)
+        return self._repaired(route.rows, cells)
+
+    def _repaired(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Cells (rows, k) of the column, moved to the nearest that break no relation with their rows."""
+        values = cells.ravel().copy()
+        # Setting one part of a date may upset another, which a second round sets right.
+        for relation in 2 * self.relations:
+            position = relation.members.index(self.place)
+            own = self.cells[rows[:, None], relation.members].repeat(cells.shape[1], axis=0)
+            own[:, position] = self.column.nearest_cells(self.column.quantities(values))
+            broken = relation.breaks(own)
+            movable = np.broadcast_to(np.arange(own.shape[1]) == position, own[broken].shape)
+            values[broken] = relation.repair(own[broken], movable, np.random.default_rng(0))[:, position]
+        return values.reshape(cells.shape)
 
 
-def quantiles(model: Density, column: Column, variable: int, x: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:
-    _modelled(column, ordered=True)
-    codes = _by_law(model, x, variable, lambda law: [law.quantile(level) for level in levels])
-    return pd.DataFrame(
-        {level: column.decode(part, np.random.default_rng(0)) for level, part in zip(levels, codes.T, strict=True)}
-    )
+def _quantiles(law: Law, levels: Iterable[float]) -> list[torch.Tensor]:
+    return [law.quantile(level) for level in levels]
 
 
-def point_estimates(model: Density, column: Column, variable: int, x: np.ndarray, median: bool) -> np.ndarray:
-    """Codes of the mean or the median; of the listed value nearest to it; or of the most likely category."""
-    if isinstance(column, Numbers) or (median and isinstance(column, Levels) and column.numeric):
-        return _by_law(model, x, variable, lambda law: [law.quantile(0.5) if median else law.mean()])[:, 0]
-    shares = _probabilities(model, x, variable)
-    if isinstance(column, Levels) and column.numeric:
-        values = np.array(column.levels, dtype=float)
-        return np.abs((shares @ values)[:, None] - values).argmin(1)
-    # The pool of rare values is no single category.
-    return shares[:, : max(1, len(column.levels) if isinstance(column, Levels) else 1)].argmax(1)
+def _short_pieces(law: Law) -> list[torch.Tensor]:
+    """The middles and then the probabilities of pieces of a continuous law, which are shortest near its median."""
+    low, median, high = (law.quantile(level) for level in (_TAIL, 0.5, 1 - _TAIL))
+    reaches = np.linspace(0, 1, _PIECES // 2 + 1)[1:] ** 3
+    ends = [median + reach * (low - median) for reach in reaches[::-1]]
+    ends += [median, *(median + reach * (high - median) for reach in reaches)]
+    passed = [torch.zeros_like(median), *(law.cdf(end) for end in ends[1:-1]), torch.ones_like(median)]
+    middles = [(left + right) / 2 for left, right in itertools.pairwise(ends)]
+    return middles + [after - before for before, after in itertools.pairwise(passed)]
 
 
-@torch.no_grad()
-def event_probability(model: Density, schema: Schema, event: Mapping[Any, Any], given: Mapping[Any, Any]) -> float:
-    if both := [name for name in event if name in given]:
-        raise ValueError(f"{both[0]!r} is both in the event and given; name it once")
-    sides = {schema.index(name): schema.columns[schema.index(name)].intervals(value) for name, value in event.items()}
-    if (count := math.prod(map(len, sides.values()))) > _MOST_BOXES:
-        raise ValueError(f"the event is a union of {count:,} boxes and the limit is {_MOST_BOXES:,}; list fewer values")
-    if not sides or not count:
-        return float(count)
-    evidence = schema.evidence(given)
-    variables = sorted(sides)
-    part = model.condition({v: evidence[v] for v in range(model.d) if v not in sides})
-    boxes = np.array(list(itertools.product(*(sides[variable] for variable in variables))), dtype=float)
-    return float(part.probability(boxes[..., 0], boxes[..., 1]).sum().clamp(0, 1))
+def _even_pieces(law: Law) -> list[torch.Tensor]:
+    """The same for a discrete law: its quantiles at evenly spaced levels, which are equally likely."""
+    values = [law.quantile((piece + 0.5) / _PIECES) for piece in range(_PIECES)]
+    return values + [torch.full_like(values[0], 1 / _PIECES)] * _PIECES

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,38 @@ from pandas.api import types
 
 from torchtt.learn.data import MAX_CATEGORIES
 from torchtt.tabular.columns import Column, Levels, Numbers, Unmodelled
-from torchtt.tabular.values import KINDS, OBJECTS, TEMPORAL, plain, to_labels, to_numbers
+from torchtt.tabular.patterns.keys import never_repeats
+from torchtt.tabular.quantities import numeric_column
+from torchtt.tabular.values import KINDS, OBJECTS, plain, to_labels, to_numbers
 
 MAX_COLUMNS = 2_000
 _MOST_LEVELS = 1_000
 _MOST_LEVELS_WITH_SINGLES = 100
-_MOST_NUMERIC_LEVELS = 32
-_MOST_ATOMS = 100
-_MOST_DECIMALS = 8
-_MICROSECONDS_A_DAY = 86_400 * 10**6
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
-def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], atoms: bool) -> tuple[list[Column], int]:
-    """The columns of a table that comes in pieces, and its number of rows."""
+@dataclass
+class Inferred:
+    """What the counts of a table's values say.
+
+    Attributes:
+        columns: The table's columns.
+        rows: Its number of rows.
+        keys: For the place of each column that may be a running key, what the column would be as one.
+    """
+
+    columns: list[Column]
+    rows: int
+    keys: dict[int, Unmodelled]
+
+
+def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], atoms: bool) -> Inferred:
+    """The columns of a table that comes in pieces.
+
+    Args:
+        frames: The pieces.
+        declared: The types that the user gave, by name.
+        atoms: Whether the density can give a value a mass of its own.
+    """
     tallies: list[_Tally] = []
     rows = 0
     for frame in frames:
@@ -34,7 +53,9 @@ def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], a
         for tally in tallies:
             tally.add(frame[tally.name])
         rows += len(frame)
-    return [tally.column(atoms) for tally in tallies], rows
+    columns = [tally.column(atoms) for tally in tallies]
+    keys = {place: tally.as_identifier() for place, tally in enumerate(tallies) if tally.may_be_a_key(columns[place])}
+    return Inferred(columns, rows, keys)
 
 
 def _check(frame: pd.DataFrame, declared: Mapping[Any, str]) -> None:
@@ -50,8 +71,6 @@ def _check(frame: pd.DataFrame, declared: Mapping[Any, str]) -> None:
 def _natural_kind(values: pd.Series) -> str:
     """Of a column without missing values; "real" may still turn out to be "integer"."""
     found = types.infer_dtype(values)
-    if found == "string" and values.head(20).str.fullmatch(_ISO_DATE).all():
-        return "datetime" if pd.to_datetime(values, errors="coerce", format="ISO8601").notna().all() else "categorical"
     kinds = {
         "boolean": ["boolean"],
         "real": ["integer", "floating", "mixed-integer-float", "decimal"],
@@ -71,9 +90,12 @@ class _Tally:
         self.whole = True
         self.held = ""
         """What pandas calls the values of an object column."""
+        self.next_key = 0
 
     def add(self, values: pd.Series) -> None:
         self.dtype, values = values.dtype, values.dropna()
+        if len(values) and values.dtype.kind in "iuf" and 0 <= float(values.max()) < 2**62:
+            self.next_key = max(self.next_key, int(values.max()) + 1)
         if not len(values) or self.kind == "identifier":
             return
         self.held = types.infer_dtype(values) if types.is_object_dtype(values) else ""
@@ -90,10 +112,21 @@ class _Tally:
                 pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum() if len(self.counts) else counts
             )
 
+    def as_identifier(self) -> Unmodelled:
+        return Unmodelled(plain(self.name), "identifier", str(self.dtype), self.next_key)
+
+    def may_be_a_key(self, column: Column) -> bool:
+        if self.declared or column.kind != "integer" or not isinstance(column, Numbers) or column.notation:
+            return False
+        counts = self.counts.sort_index()
+        return self.next_key > 0 and never_repeats(counts.index.to_numpy(np.int64), counts.to_numpy())
+
     def column(self, atoms: bool) -> Column:
         name, dtype = plain(self.name), str(self.dtype)
-        if self.kind == "identifier" or not len(self.counts):
-            return Unmodelled(name, "identifier" if self.kind == "identifier" else "empty", dtype)
+        if self.kind == "identifier":
+            return self.as_identifier()
+        if not len(self.counts):
+            return Unmodelled(name, "empty", dtype)
         if self.kind in ("categorical", "boolean"):
             return self._categories(name, dtype)
         if self.declared == "integer" and not self.whole:
@@ -102,7 +135,7 @@ class _Tally:
         dtype = self.held if OBJECTS.get(self.held) == ("real" if kind == "integer" else kind) else dtype
         counts = self.counts.sort_index()
         values = counts.index.to_numpy(float if kind == "real" else np.int64)
-        return _numeric(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
+        return numeric_column(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
 
     def _categories(self, name: Any, dtype: str) -> Column:
         counts = dict(zip(self.counts.index.tolist(), self.counts.tolist(), strict=True))
@@ -114,10 +147,9 @@ class _Tally:
                 "group them, drop the column, or declare it an identifier"
             )
         frequent = sorted(counts, key=lambda label: (-counts[label], str(label)))
-        kept = (
-            len(frequent) if len(frequent) <= _MOST_LEVELS_WITH_SINGLES else sum(count > 1 for count in counts.values())
-        )
-        kept = min(kept, _MOST_LEVELS)
+        kept = len(frequent)
+        if kept > _MOST_LEVELS_WITH_SINGLES:
+            kept = min(sum(count > 1 for count in counts.values()), _MOST_LEVELS)
         column = Levels(name, str(self.kind), dtype, sorted(frequent[:kept], key=_order), frequent[kept:])
         if isinstance(self.dtype, pd.CategoricalDtype):
             column.categories, column.ordered = (list(map(plain, self.dtype.categories)), bool(self.dtype.ordered))
@@ -127,74 +159,3 @@ class _Tally:
 
 def _order(label: Any) -> tuple[bool, Any]:
     return isinstance(label, str), label
-
-
-def _numeric(
-    name: Any, kind: str, dtype: str, values: np.ndarray, counts: np.ndarray, atoms: bool, smooth: bool
-) -> Column:
-    """From sorted distinct values. ``smooth`` forbids reading a few repeated values as a list."""
-    # The share of values seen once estimates the chance that the next one is new.
-    complete = (counts == 1).sum() <= 0.01 * counts.sum() and counts.mean() >= 5
-    if len(values) == 1 or (len(values) <= _MOST_NUMERIC_LEVELS and complete and not smooth):
-        return Levels(name, kind, dtype, values.tolist())
-    column = Numbers(name, kind, dtype)
-    if kind != "real":
-        column.step = int(np.gcd.reduce(np.diff(values))) if kind in TEMPORAL or len(values) >= 10 else 1
-        column.origin = int(values[0]) if abs(int(values[0])) > 2**40 else int(values[0]) % column.step
-    elif not smooth:
-        column.decimals = _decimals(values, dtype)
-    units = column.units(pd.Series(values))
-    column.atoms = _spikes(units, counts, bool(column.step)) if atoms else []
-    limits = _limits(kind, dtype, values, column.step)
-    lower, upper = ((limit - column.origin) / (column.step or 1) for limit in limits)
-    lower, upper = column.values_within(lower, upper)
-    # A mass at an end is a cap.
-    column.lower = float(units[0] if units[0] in column.atoms else lower)
-    column.upper = float(units[-1] if units[-1] in column.atoms else upper)
-    return column
-
-
-def _decimals(values: np.ndarray, dtype: str) -> int | None:
-    """The fewest that write every value exactly, if that takes clearly fewer digits than the dtype has."""
-    kind = np.float32 if "32" in dtype else np.float64
-    for decimals in range(1, _MOST_DECIMALS + 1):
-        if np.abs(values).max() >= 10.0 ** (np.finfo(kind).precision - 1 - decimals):
-            break
-        if (values.round(decimals).astype(kind) == values.astype(kind)).all():
-            return decimals
-    return None
-
-
-def _limits(kind: str, dtype: str, values: np.ndarray, step: int) -> tuple[Any, Any]:
-    """What the dtype can hold, narrowed to the sign that all values share."""
-    if dtype == "time":
-        return 0, _MICROSECONDS_A_DAY - 1
-    held = types.pandas_dtype(object if dtype in OBJECTS else dtype)
-    number = getattr(held, "numpy_dtype", held)
-    low, high = (-(2**62), 2**62) if step else (-1e300, 1e300)
-    if kind == "datetime":
-        reach = 9 * 10**15 if "ns" in dtype else 6 * 10**16
-        return min(-reach, int(values[0])), max(reach, int(values[-1]))
-    if isinstance(number, np.dtype) and number.kind in "iuf":
-        info: Any = np.finfo(number) if number.kind == "f" else np.iinfo(number)
-        low, high = max(low, float(info.min)), min(high, float(info.max))
-    if values[0] >= 0:
-        low = 0 if values[0] == 0 else 1 if step else values[0] / 2
-    if values[-1] <= 0:
-        high = 0 if values[-1] == 0 else -1 if step else values[-1] / 2
-    return low, high
-
-
-def _spikes(values: np.ndarray, counts: np.ndarray, on_grid: bool) -> list[float]:
-    """Values far more frequent than their neighbours. Small ones count only in a column that has a large one."""
-    total = counts.sum()
-    places = np.flatnonzero(counts >= max(8, total / 2000))
-    around = places[:, None] + np.array([-2, -1, 1, 2])
-    inside = (around >= 0) & (around < len(values))
-    around = around.clip(0, len(values) - 1)
-    near = inside & (np.abs(values[around] - values[places, None]) <= 2) if on_grid else inside
-    neighbours = (counts[around] * near).sum(1) / inside.sum(1)
-    places = places[counts[places] > 3 * neighbours + 5]
-    if counts[places].max(initial=0) < 0.01 * total:
-        return []
-    return values[places[np.argsort(-counts[places], kind="stable")[:_MOST_ATOMS]]].tolist()

@@ -1,20 +1,35 @@
-"""A fitted table: its columns and the density over them, with every query on plain pandas frames."""
+"""A fitted table: its columns, their relations and the density, with every query on plain pandas frames."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchtt.bases.base import whole_number
 from torchtt.density import Density
-from torchtt.tabular import answers
+from torchtt.tabular.answers import Question
+from torchtt.tabular.columns import Column, Unmodelled, column_from_json
+from torchtt.tabular.conditions import Conditions, draw_given, event_probability
+from torchtt.tabular.gaps import GapGroup, draw_gaps
+from torchtt.tabular.joint import Joint, seed_from
+from torchtt.tabular.relations.base import Relation
+from torchtt.tabular.relations.dates import DatePart
+from torchtt.tabular.relations.formulas import Product, Sum
+from torchtt.tabular.relations.graph import Graph
+from torchtt.tabular.relations.lookups import Bands, Lookup
+from torchtt.tabular.relations.orders import Order
 from torchtt.tabular.schema import Schema
+
+__all__ = ["TableModel", "seed_from"]
+
+_RELATIONS: dict[str, type[Relation]] = {
+    family.__name__: family for family in (Bands, DatePart, Lookup, Order, Product, Sum)
+}
 
 
 @dataclass
@@ -23,95 +38,182 @@ class TableModel:
 
     Attributes:
         schema: The table's columns.
-        density: The density over the variables that stand for them.
+        density: The density, with one variable for each column and then one for each hidden column.
+        hidden: Columns that the model added, such as a duration or a flag for gaps.
+        graph: The relations between all these columns.
+        gaps: The columns that had gaps in training, or None if that was not recorded.
+        fingerprints: A few hashes of training rows, by which the report recognises the training table.
     """
 
     schema: Schema
     density: Density
+    hidden: Sequence[Column] = ()
+    graph: Graph = field(default_factory=Graph)
+    gaps: Sequence[GapGroup] | None = None
+    fingerprints: Sequence[int] = ()
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], density: Density) -> Self:
-        """The inverse of :meth:`to_stored`. Keys that it did not write are ignored."""
-        schema = Schema.from_json(stored["schema"])
-        if len(schema.columns) != density.d:
+        """The inverse of `to_stored`. Keys that it did not write are ignored."""
+        model = cls(Schema.from_json(stored["schema"]), density, fingerprints=stored.get("fingerprints", ()))
+        model.hidden = [column_from_json(*column) for column in stored.get("hidden", ())]
+        columns = model.joint.columns
+        if len(columns) != density.d:
             raise ValueError("it has another number of columns than of variables")
-        return cls(schema, density)
+        for family, own in stored.get("relations", ()):
+            model.graph.add(_RELATIONS[family](columns=[columns[member] for member in own["members"]], **own))
+        if stored.get("gaps") is not None:
+            model.gaps = [GapGroup(**group) for group in stored["gaps"]]
+        return model
 
     def to_stored(self) -> dict[str, Any]:
         """Everything but the density, as JSON values."""
-        return {"schema": self.schema.to_json()}
+        return {
+            "schema": self.schema.to_json(),
+            "hidden": [column.to_json() for column in self.hidden],
+            "relations": [relation.to_json() for relation in self.graph],
+            "gaps": None if self.gaps is None else [asdict(group) for group in self.gaps],
+            "fingerprints": list(self.fingerprints),
+        }
+
+    @property
+    def joint(self) -> Joint:
+        """The same distribution, over rows of cells."""
+        return Joint([*self.schema.columns, *self.hidden], self.density, self.graph)
+
+    @property
+    def _width(self) -> int:
+        return len(self.schema.columns)
+
+    def _visible_relations(self) -> list[Relation]:
+        return [relation for relation in self.graph if max(relation.members) < self._width]
 
     def relations_in_words(self) -> list[str]:
-        """One sentence for each relation between columns."""
-        return []
+        """One sentence for each relation between the table's own columns."""
+        sentences = []
+        for relation in self._visible_relations():
+            exceptions = f" (except in {100 * relation.exceptions:.2g}% of rows)" if relation.exceptions else ""
+            sentences.append(relation.in_words() + exceptions)
+        return sentences
 
     def summary(self) -> pd.DataFrame:
         """Each column's type, dtype and note."""
         return self.schema.summary()
 
+    def variables_of(self, name: Any) -> list[int]:
+        """The density's variables that tell of a column's value: its own, and then those of hidden columns."""
+        place = self.schema.index(name)
+        members = {member for relation in self.graph.involving(place) for member in relation.members}
+        return [place, *sorted(member for member in members if member >= self._width)]
+
+    def _read(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """A frame's cells with NaN for the hidden columns, and whether each of its own is new."""
+        cells, new = self.schema.read(frame, complete)
+        return np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan), new
+
     def encode(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The density's rows (n, density.d), and whether each cell (n, columns) is new or breaks a relation."""
-        x, terms = self.schema.encode(frame, complete)
-        return x, np.isinf(terms)
+        cells, unexpected = self._read(frame, complete)
+        self.graph.propagate(cells, first=self._width)
+        for relation in self._visible_relations():
+            unexpected[:, relation.members] |= relation.breaks(cells[:, relation.members])[:, None]
+        return self.joint.variables(cells), unexpected
 
-    @torch.no_grad()
     def log_density(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's log-density over its observed cells. A new category counts as half a training row."""
-        x, terms = self.schema.encode(frame, complete=True)
-        unseen = math.log(0.5 / self.schema.rows) if self.schema.rows else -math.inf
-        return self.density.log_prob(x).double().numpy() + np.where(np.isinf(terms), unseen, terms).sum(1)
+        cells, new = self._read(frame, complete=True)
+        self.graph.propagate(cells, first=self._width)
+        joint = self.joint
+        # A number that is not in its column's list is no surprise where a relation computes it.
+        for target, relation in self.graph.computing.items():
+            own = cells[:, relation.members]
+            if target < self._width:
+                new[:, target] &= np.isnan(own).any(1) | relation.breaks(own)
+        unlisted = ~np.isnan(cells) & np.isnan(joint.variables(cells))
+        surprises = new.sum(1) + unlisted[:, self._width :].sum(1)
+        if not self.schema.rows:
+            return np.where(surprises, -math.inf, joint.log_density(cells, 0.0))
+        half_a_row = 0.5 / self.schema.rows
+        return joint.log_density(cells, half_a_row) + surprises * math.log(half_a_row)
 
     def sample(self, n: int, given: Mapping[Any, Any], gaps: bool, rng: np.random.Generator) -> pd.DataFrame:
-        """n new rows that meet the conditions in ``given``, with empty cells if ``gaps``."""
-        if gaps:
-            raise NotImplementedError("gaps cannot be drawn yet")
-        evidence = np.tile(self.schema.evidence(given), (whole_number("n", n, 0), 1))
-        frame = self.schema.decode(self.density.impute(evidence, seed_from(rng)).double().numpy(), rng)
+        """n new rows that meet the conditions in `given`, with empty cells if `gaps`."""
+        n = whole_number("n", n, 0)
+        if gaps and self.gaps is None:
+            raise ValueError("this model has no record of its table's gaps; fit it again to draw them")
+        groups = self.gaps if gaps and self.gaps else ()
+        conditions = Conditions.read(given, self.schema, self.joint)
+        kept = conditions.places
+        for group in groups:
+            if group.flag is not None and not kept.isdisjoint(group.places):
+                conditions.cells[group.flag] = 0
+        cells = draw_given(self.joint, conditions, n, rng)
+        values = [column.write(own) for column, own in zip(self.schema, cells.T, strict=False)]
         for name, value in given.items():
-            if not pd.isna(value):
-                frame[name] = self.schema.columns[self.schema.index(name)].typed(value).repeat(n).array
-        return frame
+            place = self.schema.index(name)
+            if place in kept and place not in conditions.sets:
+                values[place] = self.schema.columns[place].typed(value).repeat(n).reset_index(drop=True)
+        for place, empty in draw_gaps(groups, cells, kept, rng).items():
+            values[place] = values[place].mask(empty)
+        return pd.DataFrame(dict(zip(self.schema.names, values, strict=True)))
 
     def fill(self, frame: pd.DataFrame, strategy: str, rng: np.random.Generator) -> dict[Any, pd.Series]:
         """For each column with gaps that the model can fill, one value for each gap, from the top down."""
-        x = self.schema.encode(frame)[0]
-        drawn = self.density.impute(x, seed_from(rng)).double().numpy() if strategy == "draw" else None
-        values = {}
-        for name in frame.columns:
-            variable, gaps = self.schema.index(name), frame[name].isna().to_numpy()
-            column = self.schema.columns[variable]
-            if not gaps.any() or column.kind in ("identifier", "empty"):
-                continue
-            if drawn is None:
-                values[name] = self.point_estimates(frame[gaps], name, strategy == "median", rng)
-            else:
-                values[name] = column.draws(drawn[gaps, variable], rng)
-        return values
+        cells = self._read(frame)[0]
+        gaps = {self.schema.index(name): frame[name].isna().to_numpy() for name in frame.columns}
+        gaps = {place: own for place, own in gaps.items() if own.any()}
+        gaps = {place: own for place, own in gaps.items() if not isinstance(self.schema.columns[place], Unmodelled)}
+        rows = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+        if strategy == "draw":
+            cells[rows] = self.joint.draw(cells[rows], rng)[0]
+        else:
+            cells = self._estimated(cells, gaps, strategy == "median", rng)
+        names = dict(zip(map(self.schema.index, frame.columns), frame.columns, strict=True))
+        return {names[place]: self.schema.columns[place].write(cells[own, place]) for place, own in gaps.items()}
 
-    def _about(self, frame: pd.DataFrame, name: Any) -> tuple[Any, ...]:
-        variable = self.schema.index(name)
-        target = self.schema.columns[variable]
-        x = self.schema.encode(frame.drop(columns=target.name, errors="ignore"))[0]
-        return self.density, target, variable, x
+    def _estimated(
+        self, cells: np.ndarray, gaps: Mapping[int, np.ndarray], median: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The cells with a point estimate in each gap, moved so that the estimates of one row keep the relations."""
+        graph = Graph(self._visible_relations())
+        related = {member for relation in graph for member in relation.members}
+        estimates = cells.copy()
+        for place in sorted(related | gaps.keys()):
+            rows = np.isnan(cells[:, place])
+            if rows.any():
+                estimates[rows, place] = Question(self.joint, cells[rows], place, self._width).point(median)
+        for place in related:
+            column = self.schema.columns[place]
+            if column.numeric:
+                estimates[:, place] = column.nearest_cells(column.quantities(estimates[:, place]))
+        cells = cells.copy()
+        graph.propagate(cells)
+        return Joint(self.joint.columns, self.density, graph).complete(cells, lambda _: estimates, rng, force=True)
+
+    def _question(self, frame: pd.DataFrame, name: Any) -> Question:
+        place = self.schema.index(name)
+        cells = self._read(frame.drop(columns=self.schema.columns[place].name, errors="ignore"))[0]
+        return Question(self.joint, cells, place, self._width)
 
     def point_estimates(self, frame: pd.DataFrame, name: Any, median: bool, rng: np.random.Generator) -> pd.Series:
         """A column's mean or median, or its most likely category, given each row's other cells."""
-        density, column, variable, x = self._about(frame, name)
-        return column.decode(answers.point_estimates(density, column, variable, x, median), rng)
+        question = self._question(frame, name)
+        return question.column.write(question.point(median))
 
     def probabilities(self, frame: pd.DataFrame, name: Any) -> pd.DataFrame:
         """The probabilities of a column's categories, or of ten ranges, given each row's other cells."""
-        return answers.probabilities(*self._about(frame, name))
+        return self._question(frame, name).probabilities()
 
     def quantiles(self, frame: pd.DataFrame, name: Any, levels: Sequence[float]) -> pd.DataFrame:
         """Quantiles of a column given each row's other cells, one column for each level."""
-        return answers.quantiles(*self._about(frame, name), levels=levels)  # type: ignore[misc]
+        question = self._question(frame, name)
+        cells = question.quantiles(levels)
+        return pd.DataFrame({level: question.column.write(own) for level, own in zip(levels, cells.T, strict=True)})
 
     def probability(self, event: Mapping[Any, Any], given: Mapping[Any, Any]) -> float:
-        """The probability that every column of ``event`` meets its condition, given those in ``given``."""
-        return answers.event_probability(self.density, self.schema, event, given)
-
-
-def seed_from(rng: np.random.Generator) -> int:
-    """A seed for torch's draws."""
-    return int(rng.integers(2**31))
+        """The probability that every column of `event` meets its condition, given those in `given`."""
+        if both := [name for name in event if name in given]:
+            raise ValueError(f"{both[0]!r} is both in the event and given; name it once")
+        places = {self.schema.index(name): condition for name, condition in event.items()}
+        sets = {place: self.schema.columns[place].intervals(condition) for place, condition in places.items()}
+        return event_probability(self.joint, sets, Conditions.read(given, self.schema, self.joint))

@@ -1,8 +1,9 @@
-"""From a table, whole or in pieces, to its schema and a fitted model."""
+"""From a table, whole or in pieces, to a fitted model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +12,55 @@ import pandas as pd
 
 from torchtt.density import Density
 from torchtt.learn.fit import fit_l2, fit_likelihood
-from torchtt.tabular.columns import Numbers
-from torchtt.tabular.inference import infer_columns
+from torchtt.tabular.columns import Column
+from torchtt.tabular.fingerprints import smallest_hashes
+from torchtt.tabular.gaps import GapGroup, find_gap_groups
+from torchtt.tabular.inference import Inferred, infer_columns
 from torchtt.tabular.model import TableModel
+from torchtt.tabular.patterns.keys import is_named_like_a_key
+from torchtt.tabular.relations.base import Rows
+from torchtt.tabular.relations.declared import parse_relation
+from torchtt.tabular.relations.graph import Graph
+from torchtt.tabular.relations.search import Search
 from torchtt.tabular.schema import Schema
+from torchtt.tabular.ties import find_ties
 
 Chunks = Callable[[], Iterable[pd.DataFrame]]
 _MOST_REPEATS = 5
 _FEWEST_ROWS_FOR_A_MIXTURE = 500
 _COMPONENTS = 4
-_KNOT_ROWS = 100_000
+# Relations, gaps and knots are found in a sample of at most this many rows and cells.
+_SAMPLE_ROWS = 50_000
+_SAMPLE_CELLS = 10**7
+
+
+@dataclass
+class _Layout:
+    """Everything about a table's model but its density."""
+
+    schema: Schema
+    hidden: list[Column]
+    graph: Graph
+    gaps: list[GapGroup]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.schema.columns, *self.hidden]
+
+    def training_rows(self, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The rows to fit the density to, from the cells of the table's own columns."""
+        cells = np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan)
+        for group in self.gaps:
+            if group.flag is not None:
+                cells[:, group.flag] = np.isnan(cells[:, group.places[0]])
+        self.graph.propagate(cells, first=len(self.schema.columns))
+        return np.stack([column.spread(own, rng) for column, own in zip(self.columns, cells.T, strict=True)], axis=1)
 
 
 @dataclass
 class Training:
+    """The settings of a fit, which `TableDensity` describes."""
+
     method: str
     components: int | None
     column_types: Mapping[Any, str]
@@ -32,40 +68,62 @@ class Training:
     options: Mapping[str, Any]
     relations: Any = True
 
-    def _schema(self, frames: Iterable[pd.DataFrame]) -> Schema:
-        if self.method not in ("em", "gradient", "l2"):
-            raise ValueError(f'method must be "em", "gradient" or "l2", got {self.method!r}')
-        schema = Schema(*infer_columns(frames, self.column_types, atoms=self.method != "l2"))
-        if schema.rows < 2:
-            raise ValueError(f"the table has {schema.rows} sample(s) of weight above zero; a fit needs at least 2 rows")
-        return schema
-
     def on_frame(self, frame: pd.DataFrame, weights: Any) -> TableModel:
+        """Fit a table that is in memory, with one weight for each row or None."""
         if weights is not None:
-            weights = np.asarray(weights, dtype=float)
-            if weights.shape != (len(frame),) or not (np.isfinite(weights) & (weights >= 0)).all():
-                raise ValueError(f"sample_weight must be {len(frame)} finite numbers, one a row and none negative")
-            # Small whole weights mean repeats, as everywhere in scikit-learn.
-            repeats = not (weights % 1).any() and weights.mean() <= _MOST_REPEATS
-            frame = frame.take(np.repeat(np.arange(len(frame)), weights.astype(int) if repeats else weights > 0))
-            weights = None if repeats else weights[weights > 0]
-        schema = self._schema([frame])
-        x = schema.encode(frame)[0]
+            frame, weights = _weighted(frame, weights)
+        inferred = self._infer([frame])
+        cells = Schema(inferred.columns, inferred.rows).read(frame)[0]
         # In sorted order, the result does not depend on the order of the rows.
-        order = np.lexsort(x.T)
-        x = schema.training_rows(x[order], np.random.default_rng(self.seed))
-        return TableModel(schema, self._fit(schema, x, x, None if weights is None else weights[order]))
+        order = np.lexsort(cells.T)
+        cells, weights = cells[order], None if weights is None else weights[order]
+        chosen = np.random.default_rng(self.seed).permutation(len(cells))[: _sample_size(inferred)]
+        layout = self._layout(inferred, cells[chosen], None if weights is None else weights[chosen])
+        x = layout.training_rows(cells, np.random.default_rng(self.seed))
+        return self._model(layout, self._density(layout, x, x, weights), cells)
 
     def on_chunks(self, chunks: Chunks) -> TableModel:
-        schema = self._schema(chunks())
-        batches = _Batches(chunks, schema, self.seed)
-        sample = np.empty((0, len(schema.columns)))
-        if any(isinstance(column, Numbers) and column.atoms for column in schema):
-            sample = np.concatenate([x[:: 1 + schema.rows // _KNOT_ROWS].copy() for x in batches])
-        return TableModel(schema, self._fit(schema, batches, sample, None))
+        """Fit a table from a function that yields its frames anew at each call."""
+        inferred = self._infer(chunks())
+        schema, rng = Schema(inferred.columns, inferred.rows), np.random.default_rng(self.seed)
+        share = _sample_size(inferred) / inferred.rows
+        parts = [schema.read(frame[rng.random(len(frame)) < share])[0] for frame in chunks()]
+        sample = rng.permutation(np.concatenate(parts))
+        layout = self._layout(inferred, sample, None)
+        batches = _Batches(chunks, layout, self.seed)
+        return self._model(layout, self._density(layout, batches, layout.training_rows(sample, rng), None), sample)
 
-    def _fit(self, schema: Schema, x: Any, sample: np.ndarray, weights: Any) -> Density:
-        bases: list[Any] = [column.basis(values) for column, values in zip(schema, sample.T, strict=True)]
+    def _infer(self, frames: Iterable[pd.DataFrame]) -> Inferred:
+        if self.method not in ("em", "gradient", "l2"):
+            raise ValueError(f'method must be "em", "gradient" or "l2", got {self.method!r}')
+        inferred = infer_columns(frames, self.column_types, atoms=self.method != "l2")
+        if inferred.rows < 2:
+            raise ValueError(
+                f"the table has {inferred.rows} sample(s) of weight above zero; a fit needs at least 2 rows"
+            )
+        return inferred
+
+    def _declared(self) -> tuple[list[str], bool]:
+        """The relations that the user wrote, and whether to search for more."""
+        if isinstance(self.relations, bool | np.bool_) or self.relations is None:
+            return [], bool(self.relations)
+        texts = [self.relations] if isinstance(self.relations, str) else self.relations
+        if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
+            raise ValueError(f'relations must be True, False or texts such as ["a <= b"], got {self.relations!r}')
+        return [text for text in texts if text != "auto"], "auto" in texts
+
+    def _layout(self, inferred: Inferred, sample: np.ndarray, weights: np.ndarray | None) -> _Layout:
+        """Find the keys, gaps and relations in a shuffled sample of cells."""
+        texts, automatic = self._declared()
+        columns = _with_keys(inferred, sample)
+        rows = Rows(list(columns), sample)
+        declared = [parse_relation(text, rows) for text in texts]
+        gaps = find_gap_groups(rows, weights)
+        graph = Search(rows, len(columns), gaps, atoms=self.method != "l2").run(declared, automatic)
+        return _Layout(Schema(columns, inferred.rows), rows.columns[len(columns) :], graph, gaps)
+
+    def _density(self, layout: _Layout, x: Any, sample: np.ndarray, weights: Any) -> Density:
+        bases = [column.basis(values) for column, values in zip(layout.columns, sample.T, strict=True)]
         arguments = {"weights": weights, "seed": self.seed, "distributed": False, **self.options}
         if self.method == "l2":
             if self.components not in (None, 1):
@@ -73,16 +131,48 @@ class Training:
             return fit_l2(x, bases, **arguments)
         components = self.components
         if components is None:
-            components = _COMPONENTS if schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
+            components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
         return fit_likelihood(x, bases, method=self.method, components=components, **arguments)
+
+    def _model(self, layout: _Layout, density: Density, cells: np.ndarray) -> TableModel:
+        fingerprints = smallest_hashes(layout.schema, cells)
+        return TableModel(layout.schema, density, layout.hidden, layout.graph, layout.gaps, fingerprints)
 
 
 @dataclass
 class _Batches:
     chunks: Chunks
-    schema: Schema
+    layout: _Layout
     seed: int
 
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(self.seed)
-        return (self.schema.training_rows(self.schema.encode(frame)[0], rng) for frame in self.chunks())
+        return (self.layout.training_rows(self.layout.schema.read(frame)[0], rng) for frame in self.chunks())
+
+
+def _weighted(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The rows that count, and their weights unless those were turned into repeats."""
+    weights = np.asarray(weights, dtype=float)
+    if weights.shape != (len(frame),) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(f"sample_weight must be {len(frame)} finite numbers, one a row and none negative")
+    # Small whole weights mean repeats, as everywhere in scikit-learn.
+    if not (weights % 1).any() and weights.mean() <= _MOST_REPEATS:
+        return frame.take(np.repeat(np.arange(len(frame)), weights.astype(int))), None
+    return frame[weights > 0], weights[weights > 0]
+
+
+def _sample_size(inferred: Inferred) -> int:
+    return min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(inferred.columns))
+
+
+def _with_keys(inferred: Inferred, sample: np.ndarray) -> list[Column]:
+    """The columns, with running keys as identifiers. A count that others are tied to, such as a day's, is none."""
+    columns = list(inferred.columns)
+    for place, key in inferred.keys.items():
+        if not is_named_like_a_key(key.name):
+            eighths = pd.qcut(sample[:, place], 8, labels=False)[:, None] == np.arange(8)
+            ties = np.delete(find_ties(inferred.columns, sample, eighths), place, axis=1)
+            if ties.any() or not ties.size:
+                continue
+        columns[place] = key
+    return columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -9,6 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+SECOND = 10**6
+"""Dates and times count microseconds."""
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 TEMPORAL = ("datetime", "time")
 KINDS = ("real", "integer", "categorical", "boolean", *TEMPORAL, "identifier")
 OBJECTS = {"date": "datetime", "time": "time", "decimal": "real"}
@@ -82,3 +88,29 @@ def from_numbers(numbers: np.ndarray, kind: str, dtype: str) -> pd.Series:
     moments = pd.Series(numbers.astype(np.int64).view("M8[us]" if kind == "datetime" else "m8[us]"))
     zoned = isinstance(types.pandas_dtype(dtype), pd.DatetimeTZDtype)
     return (moments.dt.tz_localize("UTC") if zoned else moments).astype(dtype)
+
+
+def zone_of(dtype: str) -> Any:
+    """The time zone of a dtype of dates, or None."""
+    return getattr(types.pandas_dtype(dtype), "tz", None) if dtype.startswith("datetime64") else None
+
+
+def to_wall_clock(moments: np.ndarray, zone: Any) -> np.ndarray:
+    """Microseconds in UTC as the microseconds that the zone's clocks show."""
+    index = pd.DatetimeIndex(moments.astype(np.int64).view("M8[us]"), tz="UTC")
+    return index.tz_convert(zone).tz_localize(None).to_numpy().view(np.int64)
+
+
+def from_wall_clock(shown: np.ndarray, zone: Any) -> np.ndarray:
+    """The inverse of `to_wall_clock`. A time that is shown twice is the first; one that is skipped moves forward."""
+    index = pd.DatetimeIndex(shown.astype(np.int64).view("M8[us]"))
+    zoned = index.tz_localize(zone, ambiguous=np.ones(len(index), dtype=bool), nonexistent="shift_forward")
+    return zoned.tz_convert(None).as_unit("us").to_numpy().view(np.int64)
+
+
+def where_known(function: Callable[[np.ndarray], Any], values: np.ndarray) -> np.ndarray:
+    """A function's results at the finite values, and NaN at the others."""
+    known = np.isfinite(values)
+    results = np.full(values.shape, np.nan)
+    results[known] = function(values[known])
+    return results

@@ -1,0 +1,103 @@
+"""Samples of eight mixed tables, beside a CART sampler: are they caught, and do they copy?"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from lightgbm import LGBMClassifier
+from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+from experiments.common import arguments, print_table, timed
+from torchtt.tabular import TableDensity
+from torchtt.tabular.report import share_nearer
+
+TABLES = ["credit", "telco", "diamonds", "lending", "storms", "txhousing", "flights", "ames"]
+NEARNESS_ROWS = 600
+
+
+def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The training half and the held-out half of a table whose rows are shuffled."""
+    table = pd.read_csv(folder / "mixed" / f"{name}.csv.gz", parse_dates=["time_hour"] if name == "flights" else None)
+    half = len(table) // 2
+    return table[:half], table[half : 2 * half]
+
+
+def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Text as codes of categories and dates as seconds, with NaN for gaps."""
+    columns = {}
+    for name, values in table.items():
+        if values.dtype.kind == "M":
+            columns[name] = (values - pd.Timestamp(0)).dt.total_seconds()
+        elif values.dtype.kind in "biuf":
+            columns[name] = values.astype(float)
+        else:
+            columns[name] = values.astype("category").cat.codes.where(values.notna())
+    return pd.DataFrame(columns)
+
+
+def is_text(table: pd.DataFrame) -> np.ndarray:
+    return np.array([dtype.kind not in "biufM" for dtype in table.dtypes])
+
+
+def cart_rows(train: pd.DataFrame, n: int, seed: int) -> pd.DataFrame:
+    """Column after column, each value from a training row in the same leaf of a tree on the earlier columns."""
+    rng = np.random.default_rng(seed)
+    ranks = as_numbers(train).rank(method="average").fillna(0).to_numpy()
+    donors = np.empty((n, train.shape[1]), dtype=int)
+    donors[:, 0] = rng.integers(len(train), size=n)
+    for place, text in list(enumerate(is_text(train)))[1:]:
+        family = DecisionTreeClassifier if text else DecisionTreeRegressor
+        tree = family(min_samples_leaf=5, random_state=seed).fit(ranks[:, :place], (2 * ranks[:, place]).astype(int))
+        leaves = tree.apply(ranks[:, :place])
+        reached = tree.apply(np.take_along_axis(ranks[:, :place], donors[:, :place], axis=0))
+        order = np.argsort(leaves)
+        first, last = (np.searchsorted(leaves[order], reached, side) for side in ("left", "right"))
+        donors[:, place] = order[rng.integers(first, last)]
+    return pd.DataFrame({name: train[name].array[rows] for name, rows in zip(train, donors.T, strict=True)})
+
+
+def judged_features(real: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
+    """Both tables as the judge sees them: text as categories, and a date as seconds, hour and weekday."""
+    both = pd.concat([real, drawn], ignore_index=True)
+    features = as_numbers(both).astype(dict.fromkeys(both.columns[is_text(both)], "category"))
+    for name in both.select_dtypes("datetime"):
+        features[f"{name}_hour"], features[f"{name}_weekday"] = both[name].dt.hour, both[name].dt.day_of_week
+    return features
+
+
+def detection(real: pd.DataFrame, drawn: pd.DataFrame, seed: int) -> float:
+    """LightGBM's AUC at telling drawn rows from real ones."""
+    judge = LGBMClassifier(n_estimators=150, random_state=seed, n_jobs=1, verbose=-1)
+    folds = StratifiedKFold(3, shuffle=True, random_state=seed)
+    labels = np.repeat([0, 1], [len(real), len(drawn)])
+    return cross_val_score(judge, judged_features(real, drawn), labels, cv=folds, scoring="roc_auc").mean()
+
+
+def nearer(train: pd.DataFrame, test: pd.DataFrame, drawn: pd.DataFrame) -> float:
+    """The share of some drawn rows whose nearest real row is a training row."""
+    rows = as_numbers(pd.concat([train, test, drawn[:NEARNESS_ROWS]], ignore_index=True)).to_numpy(float)
+    training, held_out, ours = np.split(rows, [len(train), len(train) + len(test)])
+    return share_nearer(ours, training, held_out, is_text(train))
+
+
+def measure(folder: Path, name: str, seed: int) -> list[float]:
+    train, test = halves(folder, name)
+    estimator, seconds = timed(TableDensity(random_state=seed).fit, train)
+    ours = estimator.sample(len(train), gaps=True)
+    theirs, their_seconds = timed(cart_rows, train, len(train), seed)
+    detections = [detection(test, drawn, seed) for drawn in (ours, theirs)]
+    return [*detections, nearer(train, test, ours), nearer(train, test, theirs), seconds, their_seconds]
+
+
+def results(folder: Path, names: list[str], seed: int):
+    figures = []
+    for name in [*names, "mean"]:
+        figures.append(np.mean(figures, axis=0) if name == "mean" else measure(folder, name, seed))
+        yield [name, *(f"{share:.3f}" for share in figures[-1][:4]), *(f"{time:.1f}" for time in figures[-1][4:])]
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, TABLES, data=True)
+    header = ["table", "detection", "CART's", "nearer", "CART's", "seconds to fit", "CART's"]
+    print_table(header, results(options.data, options.only, options.seed))

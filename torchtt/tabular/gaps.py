@@ -1,0 +1,63 @@
+"""Which cells of a row are empty.
+
+Columns that are always empty together form a group. If the group's gaps are tied to anything, a hidden flag joins the
+density. Otherwise they are drawn by their share alone, and cost the fit nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchtt.tabular.columns import Levels
+from torchtt.tabular.relations.base import Rows
+from torchtt.tabular.ties import find_ties
+
+# Each flag is one more variable to fit, so only the groups with the most even shares get one.
+_MOST_FLAGS = 200
+
+
+@dataclass
+class GapGroup:
+    """Columns that are empty in the same rows.
+
+    Attributes:
+        places: The columns' places in the table.
+        share: The share of the rows in which they are empty.
+        flag: The place of the hidden column that is 1 in those rows, if there is one.
+    """
+
+    places: list[int]
+    share: float
+    flag: int | None = None
+
+
+def find_gap_groups(rows: Rows, weights: np.ndarray | None) -> list[GapGroup]:
+    """The groups of a table without hidden columns. Their flags are added to `rows`."""
+    empty = np.isnan(rows.cells)
+    by_pattern: dict[bytes, list[int]] = {}
+    for place in np.flatnonzero(empty.any(0) & ~empty.all(0)).tolist():
+        by_pattern.setdefault(empty[:, place].tobytes(), []).append(place)
+    groups = [
+        GapGroup(places, float(np.average(empty[:, places[0]], weights=weights))) for places in by_pattern.values()
+    ]
+    ties = find_ties(rows.columns, rows.cells, empty[:, [group.places[0] for group in groups]])
+    tied = [group for group, own in zip(groups, ties, strict=True) if np.delete(own, group.places).any()]
+    for group in sorted(tied, key=lambda group: abs(group.share - 0.5))[:_MOST_FLAGS]:
+        flag = Levels(f"{rows.columns[group.places[0]].name} is empty", "boolean", "bool", [False, True])
+        group.flag = rows.add(flag, empty[:, group.places[0]])
+    return groups
+
+
+def draw_gaps(
+    groups: Sequence[GapGroup], cells: np.ndarray, kept: Collection[int], rng: np.random.Generator
+) -> dict[int, np.ndarray]:
+    """For each column that has gaps, the drawn rows in which it is empty. The groups of `kept` columns have none."""
+    gaps: dict[int, np.ndarray] = {}
+    for group in groups:
+        if set(group.places).isdisjoint(kept):
+            empty = rng.random(len(cells)) < group.share if group.flag is None else cells[:, group.flag] == 1
+            gaps |= dict.fromkeys(group.places, empty)
+    return gaps

@@ -1,0 +1,1 @@
+"""Patterns within one column: steps, notations, cycles, heaps, heavy tails and keys."""

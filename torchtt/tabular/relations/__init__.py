@@ -1,0 +1,1 @@
+"""Relations between columns: what each kind means, and how it is found."""

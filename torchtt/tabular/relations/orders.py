@@ -1,0 +1,122 @@
+"""Order between two columns, such as a start that is never after its end."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from torchtt.tabular.columns import Column, Numbers
+from torchtt.tabular.relations.base import FEWEST_TELLING_ROWS, Relation, Rows, complete_rows
+from torchtt.tabular.values import TEMPORAL
+
+# Among tied measurements an order often holds in most rows by accident, whereas two dates are ordered for a reason.
+_MOST_EXCEPTIONS = 0.001
+_MOST_EXCEPTIONS_OF_DATES = 0.02
+# An order that unrelated rows break less often than this says little more than the columns' ranges.
+_LEAST_SHARE_BY_CHANCE = 0.05
+_SCREENED_ROWS = 128
+_MOST_CANDIDATES = 2_000
+_MOST_ORDERS = 100
+
+
+@dataclass
+class Order(Relation):
+    """The first member is at most the second or, if `strict`, less than it."""
+
+    strict: bool = False
+
+    computes = False
+
+    def in_words(self) -> str:
+        first, second = self.names
+        if is_a_moment(self.columns[0]):
+            return f"{first} is {'always before' if self.strict else 'never after'} {second}"
+        return f"{first} is {'always below' if self.strict else 'never above'} {second}"
+
+    def differences(self, own: np.ndarray) -> np.ndarray:
+        """By how much the second member's quantities exceed the first's."""
+        return self.columns[1].quantities(own[:, 1]) - self.columns[0].quantities(own[:, 0])
+
+    def implied(self, own: np.ndarray, position: int) -> np.ndarray:
+        return np.full(len(own), np.nan)
+
+    def breaks(self, own: np.ndarray) -> np.ndarray:
+        return self.differences(own) <= 0 if self.strict else self.differences(own) < 0
+
+    def repair(self, own: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        repaired = own.copy()
+        for position, direction in ((1, 1), (0, -1)):
+            column = self.columns[position]
+            bound = self.columns[1 - position].quantities(own[:, 1 - position])
+            # The nearest value on the column's grid may lie on the wrong side; the next one does not.
+            for margin in (0, column.resolution or 1e-9 * np.abs(bound)):
+                rows = movable[:, position] & self.breaks(repaired)
+                repaired[rows, position] = column.nearest_cells(bound + direction * margin)[rows]
+        return repaired
+
+
+def is_a_moment(column: Column) -> bool:
+    """Whether a column holds dates or clock times."""
+    return column.kind == "datetime" or column.dtype == "time" or bool(isinstance(column, Numbers) and column.notation)
+
+
+def scale_of(column: Column) -> str:
+    """A name for what a numeric column measures. Only columns of one scale can be compared."""
+    if isinstance(column, Numbers) and column.notation:
+        return "datetime" if column.notation == "YYYYMMDD" else column.notation
+    return column.kind if column.kind in TEMPORAL else "number"
+
+
+def find_orders(rows: Rows, places: list[int]) -> list[Order]:
+    """The orders that held-out rows confirm, without those that follow from the others. The most telling come first."""
+    counts = rows.count_values()
+    scales: dict[str, list[int]] = {}
+    for place in places:
+        if rows.columns[place].numeric and counts[place] > 2:
+            scales.setdefault(scale_of(rows.columns[place]), []).append(place)
+    orders = []
+    for scale, comparable in scales.items():
+        allowed = _MOST_EXCEPTIONS_OF_DATES if scale == "datetime" else _MOST_EXCEPTIONS
+        for members in _candidates(rows, comparable, allowed):
+            order = Order(members, rows.of(members))
+            if all(_holds(order, cells, allowed) for cells in (rows.searched, rows.held_out)):
+                orders.append(order)
+    return _reduced(orders)[:_MOST_ORDERS]
+
+
+def _candidates(rows: Rows, places: list[int], allowed: float) -> Iterator[list[int]]:
+    """Pairs that are ordered within the first rows, but not across them."""
+    quantities = rows.quantities(places)[: min(_SCREENED_ROWS, len(rows.searched))]
+    within, across = np.zeros((2, len(places), len(places)), dtype=np.uint8)
+    for row, other in zip(quantities, np.roll(quantities, 1, axis=0), strict=True):
+        within += row[:, None] > row
+        across += row[:, None] > other
+    pairs = np.argwhere((within <= 1 + 2 * allowed * len(quantities)) & (across > 2 * within.astype(int) + 1))
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    for first, second in pairs[np.argsort(-across[tuple(pairs.T)].astype(int), kind="stable")[:_MOST_CANDIDATES]]:
+        yield [places[first], places[second]]
+
+
+def _holds(order: Order, cells: np.ndarray, allowed: float) -> bool:
+    own = complete_rows(cells[:, order.members])
+    broken = order.breaks(own).sum()
+    by_chance = order.breaks(np.column_stack([own[:, 0], np.roll(own[:, 1], 1)])).sum()
+    telling = by_chance >= max(FEWEST_TELLING_ROWS + 10 * broken, _LEAST_SHARE_BY_CHANCE * len(own))
+    # Two columns that are nearly always equal are a matter for a formula.
+    return bool(telling and broken <= allowed * len(own) and (order.differences(own) > 0).mean() > 0.02)
+
+
+def _reduced(orders: list[Order]) -> list[Order]:
+    """Without a <= c where a <= b and b <= c are there too."""
+    if not orders:
+        return []
+    places, links = np.unique([order.members for order in orders], return_inverse=True)
+    links = links.reshape(-1, 2)
+    direct = np.zeros((len(places), len(places)), dtype=np.float32)
+    direct[tuple(links.T)] = 1
+    distances = shortest_path(direct, unweighted=True)
+    indirect = direct @ (np.isfinite(distances) & (distances > 0))
+    return [order for order, link in zip(orders, links, strict=True) if not indirect[tuple(link)]]

@@ -1,0 +1,139 @@
+"""The search for all relations of a table, from the most telling kind to the least."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchtt.tabular.columns import Levels, Unmodelled
+from torchtt.tabular.gaps import GapGroup
+from torchtt.tabular.inference import infer_columns
+from torchtt.tabular.relations.base import Relation, Rows
+from torchtt.tabular.relations.dates import PARTS, DatePart, find_date_parts, own_zone, parts_of, read_part
+from torchtt.tabular.relations.formula_search import find_formulas, make_formula
+from torchtt.tabular.relations.formulas import Sum, clock_period
+from torchtt.tabular.relations.graph import Graph
+from torchtt.tabular.relations.lookups import find_lookups, find_pair_lookups
+from torchtt.tabular.relations.orders import Order, find_orders, scale_of
+from torchtt.tabular.ties import find_ties
+from torchtt.tabular.values import DAY, TEMPORAL
+
+_FEWEST_ROWS = 40
+# A difference is modelled in place of its end if it varies less than this share of the end's own spread.
+_NARROW_DIFFERENCE = 0.3
+_MOST_HIDDEN_PARTS = 20
+
+
+class Search:
+    """Finds relations, and adds the hidden columns that they need to `rows`.
+
+    Args:
+        rows: The table, with the flags of its gaps.
+        width: The number of the table's own columns.
+        gaps: The groups of its gaps.
+        atoms: Whether the density can give a value a mass of its own.
+    """
+
+    def __init__(self, rows: Rows, width: int, gaps: Sequence[GapGroup], atoms: bool) -> None:
+        self.rows, self.atoms, self.graph = rows, atoms, Graph()
+        varies = rows.count_values() > 1
+        self.places = [place for place in range(width) if varies[place]]
+        self.places = [place for place in self.places if not isinstance(rows.columns[place], Unmodelled)]
+        self.flags = [group.flag for group in gaps if group.flag is not None]
+        self.tied_gaps = {place for group in gaps if group.flag is not None for place in group.places}
+
+    def run(self, declared: Sequence[Relation], automatic: bool) -> Graph:
+        """The declared relations and, if `automatic`, those that are found."""
+        for relation in declared:
+            if not self.graph.add(relation):
+                raise ValueError(
+                    f"with {relation.in_words()!r}, the column {relation.names[-1]!r} would be computed twice or "
+                    "from itself; solve that relation for another column"
+                )
+        automatic = automatic and len(self.rows.cells) >= _FEWEST_ROWS
+        if automatic:
+            self._find_functions()
+            self._find_orders()
+        for order in [relation for relation in self.graph if isinstance(relation, Order)]:
+            self._add_difference(order)
+        if automatic:
+            self._add_hidden_parts()
+        for relation in self.graph:
+            relation.exceptions = relation.share_broken(self.rows.cells)
+        return self.graph
+
+    def _accept(self, relation: Relation) -> bool:
+        """Add a relation unless its target has values of its own where a source is empty for a reason."""
+        cells = self.rows.cells
+        sourceless = np.isnan(cells[:, [source for source in relation.sources if source in self.tied_gaps]]).any(1)
+        if (sourceless & ~np.isnan(cells[:, relation.target])).mean() > 0.02:
+            return False
+        return self.graph.add(relation)
+
+    def _accept_first(self, ways: Iterable[Relation]) -> None:
+        for way in ways:
+            if self._accept(way):
+                return
+
+    def _find_functions(self) -> None:
+        # A clock time beside its hour and minute is best computed from them, since a date may fix the hour.
+        parts = list(find_date_parts(self.rows, self.places))
+        for part in parts:
+            if not clock_period(part.columns[0]):
+                self._accept(part)
+        for ways in find_formulas(self.rows, self.places):
+            self._accept_first(ways)
+        for part in parts:
+            self._accept(part)
+        targets = [place for place in self.places + self.flags if place not in self.graph.computing]
+        for find in (find_lookups, find_pair_lookups):
+            for lookup in find(self.rows, self.places, targets):
+                if self._accept(lookup):
+                    targets.remove(lookup.target)
+
+    def _find_orders(self) -> None:
+        for order in find_orders(self.rows, self.places):
+            first, second = order.members
+            declared = any(relation.members == order.members for relation in self.graph)
+            computed = first in self.graph.ancestors([second]) or second in self.graph.ancestors([first])
+            if not (declared or computed):
+                self.graph.add(order)
+
+    def _add_difference(self, order: Order) -> None:
+        """Model a start and a duration rather than a start and an end, where the two are close."""
+        differences = order.differences(self.rows.cells[:, order.members])
+        end = order.columns[1]
+        spread = np.nanstd(end.quantities(self.rows.cells[:, order.target]))
+        close = np.nanstd(differences) < _NARROW_DIFFERENCE * spread or scale_of(end) == "datetime"
+        if not close or order.target in self.graph.computing or order.target in self.graph.ancestors(order.sources):
+            return
+        # The exceptions are left out, so that the difference keeps its sign.
+        values = pd.Series(np.where(differences >= 0, differences, np.nan))
+        if end.kind in TEMPORAL:
+            values = pd.to_timedelta((values * DAY).round(-1), unit="us")
+        elif end.resolution:
+            values = values.round(10)
+        name = f"{order.names[1]} - {order.names[0]}"
+        column = infer_columns([values.to_frame(name)], {}, self.atoms).columns[0]
+        members = [order.members[0], self.rows.add(column, column.read(values)[0]), order.target]
+        self.graph.add(make_formula(Sum, self.rows, members, [1.0, 1.0], 0.0))
+
+    def _add_hidden_parts(self) -> None:
+        """Give the density the weekday and the hour of a date where other columns are tied to them."""
+        present = {(*relation.sources, relation.part) for relation in self.graph if isinstance(relation, DatePart)}
+        dates = [place for place in self.places if self.rows.columns[place].kind == "datetime"]
+        wanted = [(place, part) for place in dates for part in ("weekday", "hour") if (place, part) not in present]
+        others = [place for place in self.places + self.flags if not self.graph.ancestors([place]) & set(dates)]
+        for place, part in wanted[:_MOST_HIDDEN_PARTS] if others else []:
+            date, cells, count = self.rows.columns[place], self.rows.cells, PARTS[part].count
+            # Over a few cycles only, the date itself says as much as its part.
+            cycles = np.nanstd(date.quantities(cells[:, place])) * DAY / (count * PARTS[part].unit)
+            if part not in parts_of(date) or cycles < 1:
+                continue
+            values = read_part(date, cells[:, place], part, own_zone(date))
+            known = ~np.isnan(values)
+            if find_ties(self.rows.of(others), cells[known][:, others], values[known, None] == np.arange(count)).any():
+                column = Levels(f"{part} of {date.name}", "integer", "int64", list(range(count)))
+                self.graph.add(DatePart([place, self.rows.add(column, values)], [date, column], part, own_zone(date)))
