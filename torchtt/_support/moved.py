@@ -17,6 +17,8 @@ MOVED_MODULES = {
     "torchtt.products": "torchtt._support.products",
     "torchtt.learn.l2.leaves": "torchtt.learn.l2.design",
     "torchtt.bases.gaussian": "torchtt.leaves.gaussian",
+    "torchtt.bases.normal": "torchtt.leaves.normal",
+    "torchtt.learn.likelihood.warping": "torchtt.learn.likelihood.blocks.warping",
     "torchtt.commands": "torchtt.cli.commands",
     "torchtt.experiment": "torchtt.cli.experiment",
     "torchtt.density.conditional": "torchtt.layer.conditional",

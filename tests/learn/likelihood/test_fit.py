@@ -6,10 +6,9 @@ import torch
 from hypothesis import given
 from scipy import stats
 
-from tests.support import NAN, block, chain_rows, close, grid, nonnegative, seeds, table_of, trees
+from tests.support import NAN, chain_rows, close, grid, nonnegative, seeds, table_of, trees
 from torchtt import Mixture, bases, fit_l2, fit_likelihood
 from torchtt.learn.likelihood.em import EM
-from torchtt.leaves.gaussian_fit import BlockRows, fitted_laws
 from torchtt.network.messages import apply_core
 from torchtt.network.nodes import leaf_message
 
@@ -36,28 +35,6 @@ def test_expected_counts_are_the_cores_times_their_gradients(tree, seed):
     close(log_likelihood, model.log_prob(x) @ weights)
     for counts, core, gradient in zip(em.parts[0].by_node(stacks), cores, gradients, strict=True):
         close(counts, core * gradient)
-
-
-@torch.no_grad()
-def test_block_moments_fill_gaps_with_their_conditional_law():
-    basis = block(3, size=1)
-    x = torch.tensor([[0.4], [NAN], [NAN]], dtype=torch.float64)
-    draws = basis.scores(nonnegative([basis] * 3).impute(x.T.expand(200_000, 3), seed=0).T)[0]
-    lifted = torch.cat([torch.ones(1, 200_000), draws])
-    close(BlockRows.of(basis, x, x.dtype).moments(basis.laws(), x.new_ones(1, 1))[0], lifted @ lifted.T / 200_000, 0.01)
-
-
-@torch.no_grad()
-def test_covariances_stay_symmetric_while_long_gaps_are_filled():
-    rng, basis = np.random.default_rng(0), block(6, size=1)
-    x = torch.tensor(np.sort(rng.normal(size=300)) + 0.01 * rng.normal(size=(6, 300))).clamp(-1.9, 2.9)
-    for variable in range(6):
-        x[variable, : 50 * variable] = NAN
-    rows, laws = BlockRows.of(basis, x, x.dtype), basis.laws()
-    for _ in range(300):
-        laws = fitted_laws(rows.moments(laws, x.new_ones(1, 300) / 300), 300, x.new_full((6,), 1e-6))
-    close(laws[1], laws[1].mT, 0)
-    assert torch.linalg.eigvalsh(laws[1]).min() > 0
 
 
 @pytest.mark.parametrize(

@@ -9,61 +9,17 @@ import torch
 from torch import Tensor
 
 from torchtt._support.draws import integers, normals
-from torchtt.bases import Basis, GaussianBlock, normal
-from torchtt.bases.warp import Warp
+from torchtt.bases import Basis
 from torchtt.density import TreeDensity
 from torchtt.density.layout import leaf_columns, leaf_tree, variable_tree
 from torchtt.density.tree_density import nonnegative_shapes, random_cores
-from torchtt.learn.dependence import chow_liu_tree, spanning_tree
-from torchtt.leaves.gaussian_fit import BlockRows, fitted_laws, variance_floor
+from torchtt.learn.dependence import chow_liu_tree
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks
 
-_SMALLEST_BLOCK = 3
-_LARGEST_BLOCK = 12
-_MOST_PATTERNS = 64
-_LEAST_TIE = 0.02
-_COMMONEST_VALUE = 0.1
 _START_ROWS = 16_384
 _LEANING = 0.3
 _STICKINESS = 0.99
-
-
-def block_groups(sample: Tensor, free: Sequence[int], strength: np.ndarray) -> list[list[int]]:
-    """Sets of tied continuous variables, grown along the strongest links of the Chow-Liu tree.
-
-    A block stays small, and has few patterns of missing values, since each costs its own factorisations.
-    """
-    eligible = [variable for variable in free if _is_smooth(sample[variable])]
-    if len(eligible) < _SMALLEST_BLOCK:
-        return []
-    among = strength[np.ix_(eligible, eligible)]
-    links = [(parent, child) for parent, children in enumerate(spanning_tree(among)[1]) for child in children]
-    groups = {index: [variable] for index, variable in enumerate(eligible)}
-    for first, second in sorted(links, key=lambda link: -among[link]):
-        joined = sorted(groups[first] + groups[second])
-        if among[first, second] < _LEAST_TIE or len(joined) > _LARGEST_BLOCK:
-            continue
-        if sum(1 for _ in normal.by_pattern(sample[joined].isnan())) <= _MOST_PATTERNS:
-            groups |= {eligible.index(variable): joined for variable in joined}
-    return [group for index, group in groups.items() if group[0] == eligible[index] and len(group) >= _SMALLEST_BLOCK]
-
-
-def _is_smooth(column: Tensor) -> bool:
-    counts = column[~column.isnan()].unique(return_counts=True)[1]
-    return len(counts) >= 20 and bool(counts.max() <= _COMMONEST_VALUE * counts.sum())
-
-
-def seeded_block(sample: Tensor, warps: Sequence[Warp], size: int, generator: torch.Generator) -> GaussianBlock:
-    """Normal laws fitted to the cells of randomly chosen rows."""
-    identity = sample.new_ones(1, len(sample)).diag_embed()
-    standard = GaussianBlock.from_covariances(warps, sample.new_zeros(1, len(sample)), identity)
-    sample = sample[:, :_START_ROWS]
-    scores = standard.scores(sample)[0]
-    cells = _cells(scores, ~sample.isnan(), size, generator)
-    means, covariances = (part.expand(size, *part.shape[1:]) for part in standard.laws())
-    moments = BlockRows.of(standard, sample, sample.dtype).moments((means, covariances), cells / sample.shape[1])
-    return GaussianBlock.from_covariances(warps, *fitted_laws(moments, sample.shape[1], variance_floor(warps, sample)))
 
 
 def _cells(points: Tensor, observed: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -17,6 +17,8 @@ _LEAST_RESPONSIBILITY = 1e-3
 _TAIL_ROWS = 0.5
 # The pseudo-rows with which a law's scale weights lean on those of all laws.
 _SHARED_SCALE_ROWS = 8.0
+# From this many multiplications on, a law's product dwarfs the cost of a call.
+_WORK_FOR_A_TURN = 5e5
 _LEAST_SCALE = 0.02
 _TINY = 1e-30
 
@@ -97,10 +99,11 @@ class Statistics(NamedTuple):
         """
         means, covariances = self.centred()
         covariances = shrunk(covariances, self.shares * count, shrinkage, floor)
-        scales, weights = self._scales(count)
+        scales, weights = self.fitted_scales(count)
         return Laws(means, cholesky(covariances), scales, weights)
 
-    def _scales(self, count: float) -> tuple[Tensor, Tensor]:
+    def fitted_scales(self, count: float) -> tuple[Tensor, Tensor]:
+        """The scales (N, S) and their weights, where a total weight of 1 stands for ``count`` rows."""
         size = self.scale_shares.shape[1]
         if size == 1:
             return torch.ones_like(self.scale_shares), torch.ones_like(self.scale_shares)
@@ -146,19 +149,26 @@ def shrunk(covariances: Tensor, rows: Tensor, shrinkage: Shrinkage, floor: Tenso
 def _second_moments(y: Tensor, law: Tensor, row: Tensor, weights: Tensor, size: int) -> Tensor:
     """Each law's weighted sum of y yᵀ over its own rows, from pairs that are sorted by law: (size, k, k).
 
-    Each law's rows are padded to whole runs of one length, so that batched products do all the work.
+    With much work for each law, the laws take turns. Otherwise each law's rows are padded to whole runs of one length,
+    so that a few batched products do it all.
     """
     side = len(y)
-    length = min(max(16, len(law) // (2 * size)), max(256, NUMBERS_IN_CACHE // side))
+    points = y.T.contiguous()
+    moments = y.new_zeros(size, side, side)
     pair_counts = law.bincount(minlength=size)
+    if side**2 * (len(law) / size + side) > _WORK_FOR_A_TURN:
+        counts = pair_counts.tolist()
+        for moment, own, roots in zip(moments, row.split(counts), weights.sqrt().split(counts), strict=True):
+            run = points.index_select(0, own).mul_(roots[:, None])
+            torch.mm(run.T, run, out=moment)
+        return moments
+    length = min(max(16, len(law) // (2 * size)), max(256, NUMBERS_IN_CACHE // side))
     run_counts = (pair_counts + length - 1) // length
     padding = run_counts * length - pair_counts
     places = torch.arange(len(law), device=law.device) + (padding.cumsum(0) - padding)[law]
     owners = torch.arange(size, device=law.device).repeat_interleave(run_counts)
     rows = row.new_zeros(len(owners) * length).index_copy_(0, places, row).view(-1, length)
     roots = weights.new_zeros(len(owners) * length).index_copy_(0, places, weights.sqrt()).view(-1, length, 1)
-    points = y.T.contiguous()
-    moments = y.new_zeros(size, side, side)
     step = max(1, NUMBERS_IN_CACHE // (side * max(side, length)))
     for start in range(0, len(owners), step):
         some = slice(start, start + step)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -16,16 +18,21 @@ def traced_log_densities(laws: Laws, z: Tensor) -> Tensor:
     """The log-densities (N, n) of rows z (k, n), in which NaN is integrated out."""
     missing = z.isnan().T
     operands = (inverse_factors(laws.factors), laws.means, torch.where(missing, 0, z.T), missing)
-    operands = tuple(operand.contiguous() for operand in operands)  # type: ignore[assignment]
-    if torch.compiler.is_compiling():
-        distances, volumes = torch.cond(missing.any(), _with_gaps, _complete, operands).unbind(2)
-    elif _any_in_whole_batch(missing):
-        distances, volumes = _with_gaps(*operands).unbind(2)
-    else:
-        distances, volumes = _complete(*operands).unbind(2)
+    distances, volumes = choose_by_gaps(missing, _with_gaps, _complete, operands).unbind(2)
     counts = (~missing).sum(1, keepdim=True)
     terms = scale_terms(distances, volumes + laws.log_determinants, counts, laws.scales.log(), laws.weights.log())
     return terms.logsumexp(2).T
+
+
+def choose_by_gaps(
+    missing: Tensor, with_gaps: Callable[..., Tensor], complete: Callable[..., Tensor], operands: Sequence[Tensor]
+) -> Tensor:
+    """``with_gaps(*operands)`` if anything is missing and else ``complete(*operands)``, in a way that can be traced."""
+    if torch.compiler.is_compiling():
+        return torch.cond(missing.any(), with_gaps, complete, tuple(operand.contiguous() for operand in operands))
+    if _any_in_whole_batch(missing):
+        return with_gaps(*operands)
+    return complete(*operands)
 
 
 def _complete(whitening: Tensor, means: Tensor, z: Tensor, missing: Tensor) -> Tensor:

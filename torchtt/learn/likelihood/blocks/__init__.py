@@ -1,0 +1,1 @@
+"""Finding the groups of tied continuous variables, and fitting a Gaussian block to each."""

@@ -1,0 +1,215 @@
+"""Which Gaussian blocks a fit tries, and the bases that follow from them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtt._support.limits import TooLargeError
+from torchtt.bases import Basis, Spline
+from torchtt.density import TreeDensity
+from torchtt.learn.data import Data
+from torchtt.learn.likelihood.blocks import misfit, neighbours
+from torchtt.learn.likelihood.blocks.fit import MOST_LAWS, BlockFit, BlockState, Limits
+from torchtt.learn.likelihood.blocks.groups import Ties
+from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.rows import Rows
+from torchtt.leaves import GaussianBlock
+from torchtt.leaves.basis import make_leaves
+from torchtt.leaves.normal.atoms import Atoms
+from torchtt.network import TreeTensor
+from torchtt.tree import DimensionTree
+
+MOST_VARIABLES = 2048
+"""The most continuous variables among which blocks are sought. A block's cost grows with the cube of its width."""
+
+# A block whose states must also pass through a tree can use fewer laws than one that is the whole model.
+_MOST_LAWS_BESIDE_OTHERS = 256
+# While it trains, a block holds about sixteen float64 copies of its covariances.
+_BYTES_FOR_A_COVARIANCE_ENTRY = 128
+# A column with fewer distinct values, apart from its point masses, is a job for a spline.
+_FEWEST_VALUES = 8
+# The widest blocks into which a group is divided when it fits badly as one.
+_SMALL_BLOCK = 8
+# Other designs are tried if the blocks' misfit on pairs exceeds this share of their gain over independence.
+_TOLERATED_MISFIT = 0.1
+# Beside other variables, splines are tried anyway if the blocks hold no more than this many variables in all.
+_FEW_BLOCKED_VARIABLES = 32
+# The network's EM goes on training a block up to this width. A wider one would overfit without its folds.
+_WIDEST_IN_NETWORK_EM = 24
+_ROWS_FOR_MARGINALS = 4096
+
+Groups = tuple[tuple[int, ...], ...]
+"""A design: the variables of each block."""
+
+
+@dataclass(frozen=True)
+class FittedBlock:
+    """A block, the weights (N,) of its laws, and its variables."""
+
+    leaf: GaussianBlock
+    weights: Tensor
+    columns: tuple[int, ...]
+
+
+@dataclass
+class Planner:
+    """Finds the tied groups of one fit, and sets up the fit of each block.
+
+    Attributes:
+        data: The rows.
+        bases: The caller's basis of each variable, or None for a free one.
+        atoms: The point masses of each free variable.
+        options: Those of the fit.
+        allowed: Whether the caller's arguments leave room for blocks.
+        generator: Gives a generator that depends on the seed and its arguments alone.
+
+    Raises:
+        TooLargeError: If blocks are allowed and there are too many free variables.
+    """
+
+    data: Data
+    bases: Sequence[Basis | None]
+    atoms: Callable[[], Mapping[int, Sequence[float]]]
+    options: LikelihoodOptions
+    allowed: bool
+    generator: Callable[..., torch.Generator]
+
+    def __post_init__(self) -> None:
+        free = sum(basis is None for basis in self.bases)
+        if self.allowed and free > MOST_VARIABLES:
+            raise TooLargeError(
+                f"x has {free:,} continuous variables, and Gaussian blocks take at most {MOST_VARIABLES:,}; "
+                "keep fewer columns or project them first, or pass blocks=False for a much coarser fit"
+            )
+        self._splines: dict[int, dict[int, Basis]] = {}
+
+    @cached_property
+    def _eligible(self) -> list[int]:
+        sample = self.data.common_sample
+        fewest = min(_FEWEST_VALUES, max(3, sample.shape[1] // 2))
+        eligible = []
+        for variable, atoms in self.atoms().items():
+            column = sample[variable, : _ROWS_FOR_MARGINALS * 4]
+            if len(column[~column.isnan()].unique()) - len(atoms) >= fewest:
+                eligible.append(variable)
+        return eligible
+
+    @cached_property
+    def _ties(self) -> Ties:
+        return Ties.of(self.data.common_sample[self._eligible])
+
+    def _variables(self, groups: Sequence[Sequence[int]]) -> Groups:
+        return tuple(tuple(self._eligible[position] for position in group) for group in groups)
+
+    def _positions(self, variables: Sequence[int]) -> list[int]:
+        return np.searchsorted(self._eligible, variables).tolist()
+
+    def first_design(self) -> Groups:
+        """The groups of tied variables."""
+        if not self.allowed or len(self._eligible) < 2:
+            return ()
+        groups = self._variables(self._ties.groups())
+        if self.options.max_rank is not None:
+            # The tie of a pair is one edge of the tree, and the caller has said how many states an edge may have.
+            groups = tuple(group for group in groups if len(group) > 2)
+        return self.data.group.gather(groups)[0]
+
+    def rival_designs(self, blocks: Sequence[FittedBlock], held_out: Rows | None) -> tuple[Groups, ...]:
+        """The designs that have a chance against the first one, given its blocks."""
+        if held_out is None:
+            return ()
+        rivals: list[Groups] = []
+        blocked = sum(len(block.columns) for block in blocks)
+        misfits = self._misfits(blocks, held_out.common_sample(_ROWS_FOR_MARGINALS))
+        if misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1):
+            rivals.append(())
+        if misfits and any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks):
+            parts = [self._ties.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
+            rivals.append(tuple(sorted(group for part in parts for group in self._variables(part))))
+        return self.data.group.gather(tuple(rivals))[0]
+
+    def _misfits(self, blocks: Sequence[FittedBlock], held_out: Tensor) -> bool:
+        unexplained = gain = 0.0
+        for block in blocks:
+            columns, positions = list(block.columns), self._positions(block.columns)
+            leaf, weights = copy.deepcopy(block.leaf).cpu(), block.weights.cpu()
+            sample = self.data.common_sample[columns].cpu()
+            places = {position: place for place, position in enumerate(positions)}
+            pairs = [(places[first], places[second]) for first, second in self._ties.links(positions)]
+            unexplained += misfit.pair_misfit(leaf, weights, sample, pairs, self.generator("misfit"))
+            gain += misfit.gain_over_independence(leaf, weights, sample, held_out[columns].cpu())
+        self.log = (unexplained, gain)
+        return unexplained > _TOLERATED_MISFIT * gain
+
+    def is_whole(self, design: Groups) -> bool:
+        """Whether one block holds all the variables, so that no network is left to train."""
+        return len(design) == 1 and len(design[0]) == self.data.d
+
+    def block_fit(self, design: Groups, number: int, component: int, rows: tuple[Rows, Rows | None]) -> BlockFit:
+        """The fit of one of a design's blocks, on the given training and held-out rows."""
+        columns, options = list(design[number]), self.options
+        sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
+        most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
+        by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
+        limits = Limits(
+            laws=max(1, min(most_laws, by_memory)),
+            steps=options.max_steps,
+            pools=options.components == 1 and self.is_whole(design) and self.data.whole,
+            effort=1 / len(design),
+        )
+        return BlockFit(
+            columns,
+            Atoms.of([self.atoms()[variable] for variable in columns], self.data.device),
+            neighbours.companions(self.data.common_sample, columns, sizes),
+            *rows,
+            generator=lambda *keys: self.generator("block", component, columns[0], *keys),
+            dtype=torch.float64 if options.full_batch else torch.float32,
+            limits=limits,
+        )
+
+    def fitted_block(self, fit: BlockFit, state: BlockState) -> FittedBlock:
+        """A finished block as the network meets it, before it has seen the held-out rows."""
+        leaf, weights = fit.result(state, with_held_out=False)
+        leaf.frozen = fit.width > _WIDEST_IN_NETWORK_EM
+        return FittedBlock(leaf, weights, tuple(fit.columns))
+
+    def bases_with(self, blocks: Sequence[FittedBlock], intervals: int) -> list[Basis]:
+        """One basis for each variable: the caller's, a block, or else a spline of so many intervals."""
+        chosen: dict[int, Basis] = {variable: block.leaf for block in blocks for variable in block.columns}
+        splines = self._splines.setdefault(intervals, {})
+        for variable, atoms in self.atoms().items():
+            if variable not in chosen and variable not in splines:
+                splines[variable] = Spline.from_data(self.data.common_sample[variable], intervals, atoms)
+        return [basis or chosen.get(variable) or splines[variable] for variable, basis in enumerate(self.bases)]
+
+    def dependence(self, blocks: Sequence[FittedBlock]) -> np.ndarray:
+        """The mutual information (d, d) from which the tree over the leaves is chosen."""
+        groups = [list(block.columns) for block in blocks]
+        return neighbours.dependence_between(
+            self.data.sample, self.data.common_sample, self.bases_with(blocks, 2), groups
+        )
+
+    def product_model(self, blocks: Sequence[FittedBlock], intervals: int = 12) -> TreeDensity:
+        """The model in which the blocks and all other variables are independent."""
+        bases = self.bases_with(blocks, intervals)
+        weights = {block.columns[0]: block.weights for block in blocks}
+        sample = self.data.common_sample[:, :_ROWS_FOR_MARGINALS]
+        leaves, cores = make_leaves(bases), []
+        for leaf in leaves:
+            if leaf.columns[0] in weights:
+                cores.append(weights[leaf.columns[0]][:, None])
+                continue
+            features = leaf.to(sample.device)(sample, sample.dtype)
+            counts = features.sums(1 / features.project(sample.new_ones(leaf.size, 1))) + 0.5
+            cores.append(counts / counts.sum())
+        if len(leaves) > 1:
+            cores.append(sample.new_ones(1, 1))
+        tree = DimensionTree(tuple(range(len(leaves))))
+        return TreeDensity.from_leaves(TreeTensor(tree, cores, nonnegative=True), leaves)
