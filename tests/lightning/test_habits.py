@@ -114,8 +114,8 @@ def test_the_own_data_module_validates_tests_and_predicts(tmp_path, package):
     weights = torch.linspace(0, 1, 500)
     loaders = [DataLoader(TensorDataset(X, weights), 64), DataLoader(HELD_OUT, 64)]
     found = fitter.test(module, loaders, verbose=False)[-1]
-    close(found["test_risk/dataloader_idx_0"], -module(X) @ weights.double() / weights.double().sum())
-    close(found["test_risk/dataloader_idx_1"], -module(HELD_OUT).mean())
+    close(found["test_risk/loader_0"], -module(X) @ weights.double() / weights.double().sum())
+    close(found["test_risk/loader_1"], -module(HELD_OUT).mean())
     close(torch.cat(fitter.predict(module, DataLoader(TensorDataset(X, -LABELS), batch_size=64))), module(X))
 
 

@@ -137,6 +137,7 @@ def test_a_wide_fit_gets_a_histogram_and_all_fits_the_same_columns(tmp_path):
         columns.append(parse_session_start_info_plugin_data(content).hparams)
     assert set(columns[0]) == set(columns[1]) and [run["method"].string_value for run in columns] == ["l2", "em"]
     assert columns[1]["max_rank"].string_value == "2" and columns[0]["rows"].number_value == 200
+    assert columns[0]["options"].string_value == "ranks=2, sweeps=1"
 
 
 @settings(max_examples=10)

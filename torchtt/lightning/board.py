@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 import io
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from torchtt.learn import L2Options, Learner, LikelihoodOptions
+from torchtt.learn import Learner
 from torchtt.lightning.packages import TENSORBOARD_LOGGERS
-
-# TensorBoard shows the first few columns of the HParams tab, so the options that are changed most come first.
-_LEADING_OPTIONS = ("components", "max_rank")
+from torchtt.network import TreeSearch
 
 
 class Board:
@@ -60,18 +59,20 @@ class Board:
 
 
 def settings_of(method: str, arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:
-    """A fit's settings. TensorBoard takes its columns and their types from one run, so every fit has the same."""
-    settings: dict[str, Any] = {"method": method, "rows": learner.data.rows, "seed": learner.seed}
-    settings |= dict.fromkeys(_LEADING_OPTIONS)
-    for field in (*dataclasses.fields(L2Options), *dataclasses.fields(LikelihoodOptions)):
-        settings[field.name] = _word(getattr(learner.options, field.name, "-"))  # type: ignore[attr-defined]
-    settings |= {name: _word(arguments.get(name)) for name in ("ranks", "tree", "bases")}
-    return settings | {"method": method, "variables": learner.data.d}
+    """A fit's settings for the tab HParams.
+
+    TensorBoard takes the columns and their types from one run, and shows the first five. So every fit has the same
+    few, and the other arguments share one.
+    """
+    own_columns = {"components": arguments.get("components", 1), "seed": learner.seed}
+    words = {name: _word(value) for name, value in sorted(arguments.items()) if value is not None}
+    max_rank = words.pop("max_rank", "auto")
+    others = ", ".join(f"{name}={word}" for name, word in words.items() if name not in own_columns)
+    numbers = {name: int(value) for name, value in own_columns.items()}
+    return {"method": method, "max_rank": max_rank, "options": others or "none", "rows": learner.data.rows, **numbers}
 
 
 def _word(value: Any) -> str:
-    if value is None:
-        return "auto"
-    if isinstance(value, Mapping | list | tuple) or callable(value):
-        return "given"
-    return repr(value).strip("'")
+    if isinstance(value, Number | str | torch.dtype | TreeSearch):
+        return str(value)
+    return "given"

@@ -214,16 +214,7 @@ class DensityModule(LightningModule):
     def _log(self, name: str, value: float) -> None:
         """Every process has the same value, and "max" leaves its last digit alone, where a mean might not."""
         shown = torch.tensor(value, dtype=torch.float64, device=self.device)
-        self.log(
-            name,
-            shown,
-            prog_bar=True,
-            on_step=False,
-            on_epoch=True,
-            reduce_fx="max",
-            add_dataloader_idx=False,
-            batch_size=1,
-        )
+        self.log(name, shown, prog_bar=True, on_step=False, on_epoch=True, reduce_fx="max", batch_size=1)
 
     def on_train_end(self) -> None:
         """See that the checkpoints hold a finished model, and say so if a callback cut the search short."""
@@ -293,7 +284,7 @@ class DensityModule(LightningModule):
         by_loader, self._sums = self._sums, {}
         for loader, sums in by_loader.items():
             total = self.trainer.strategy.reduce(torch.stack(sums).sum(0), reduce_op="sum")
-            suffix = f"/dataloader_idx_{loader}" if len(by_loader) > 1 else ""
+            suffix = f"/loader_{loader}" if len(by_loader) > 1 else ""
             self._log(name + suffix, mean_risk(self._best(), total))
 
     def setup(self, stage: str) -> None:
@@ -360,6 +351,7 @@ class DensityModule(LightningModule):
         module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
         if module._saved is not None:
             given = {name: value for name, value in module.arguments.items() if name in kwargs}
+            given.pop("weights_only", None)  # Lightning before 2.6 does not know it, and passes it on
             module.method = kwargs.get("method", module._saved.method)
             module.arguments = {**module._saved.arguments, **given}
         return module
