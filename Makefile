@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark-deps peers
+.PHONY: demo test lowest lint docs benchmark-deps peers
 
 demo: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/torchtt run configs/demo.yaml
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+# The tests, in an environment of their own that has each dependency at its lower bound.
+lowest:
+	$(PYTHON) -m venv .lowest
+	$(PYTHON) .ci/lowest.py > .lowest/constraints.txt
+	.lowest/bin/pip install --quiet -c .lowest/constraints.txt -e ".[dev]"
+	OMP_NUM_THREADS=1 .lowest/bin/pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

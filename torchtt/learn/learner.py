@@ -74,6 +74,16 @@ class Learner(ABC, Generic[OwnState]):
     A step replaces ``state`` in one assignment. So an interrupted step changes nothing, and a learner that is given
     another's `state_dict` ends with the same result. Autocast has no effect on a step.
 
+    Args:
+        x: The rows, in any form that the fit functions take.
+        bases: One basis for each variable, or None to choose them.
+        tree: The tree, or None to choose it.
+        ranks: The ranks, or None to choose them.
+        weights: One for each row, or None.
+        validation: Held-out rows, the share of x to hold out, or None for the learner's default.
+        seed: Reproduces the fit.
+        options: The learner's checked options.
+
     Example:
         >>> from torchtt.learn import L2Learner
         >>> learner = L2Learner([[0, 0], [1, 1]] * 50)
@@ -268,7 +278,14 @@ class Learner(ABC, Generic[OwnState]):
         }
 
     def can_resume(self, saved: Mapping[str, Any]) -> bool:
-        """Whether a `state_dict` comes from a fit with the same rows, options and number of processes."""
+        """Whether a `state_dict` comes from a fit with the same rows, options and number of processes.
+
+        Args:
+            saved: Another learner's `state_dict`.
+
+        Returns:
+            Whether `load_state_dict` would accept it.
+        """
         if saved.get("version") == 1:
             return saved.get("fingerprint") == self._fingerprint_of_version1()
         return saved.get("version") == STATE_VERSION and saved.get("fingerprint") == self._fingerprint

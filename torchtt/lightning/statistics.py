@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt.bases import Basis
 from torchtt.density import Density, TreeDensity
 
 # More panels would be too small to read. They are spread evenly over the variables.
@@ -18,6 +19,8 @@ _MOST_CATEGORIES = 64
 _DRAWS_FOR_THE_RANGE = 64
 # A panel leaves out this share of the rows at each end, so that one outlier does not squeeze the rest.
 _TAIL = 0.005
+# It adds this share of its range at each end, to show mass that the model puts beside the rows.
+_MARGIN = 0.15
 
 
 class StateUse(NamedTuple):
@@ -90,20 +93,27 @@ def _state_probabilities(model: TreeDensity) -> dict[int, Tensor]:
 def marginals(model: Density, rows: Tensor | None, weights: Tensor | None, draws: Tensor | None) -> list[Marginal]:
     """The marginals of a few variables. They are exact, unless the model is given by its ``draws``."""
     chosen = np.unique(np.linspace(0, model.d - 1, _MOST_VARIABLES).round().astype(int)).tolist()
-    exact = None
-    if draws is None:
-        exact = model if len(chosen) == model.d else model.marginal(chosen)
-        drawn = _columns(exact.sample(_DRAWS_FOR_THE_RANGE, seed=0))
+    if draws is None and len(chosen) < model.d:
+        model = model.marginal(chosen)
+        bases = list(model.bases)
     else:
-        drawn = _columns(draws[:, chosen])
+        bases = [model.bases[variable] for variable in chosen]
     seen = np.empty((len(chosen), 0)) if rows is None else _columns(rows[:, chosen])
     row_weights = np.ones(seen.shape[1]) if weights is None else weights.cpu().numpy()
 
-    edges = [_edges(model, variable, drawn[place], seen[place]) for place, variable in enumerate(chosen)]
-    if exact is None:
-        masses = [np.histogram(values, own)[0] / len(values) for values, own in zip(drawn, edges, strict=True)]
+    # The rows set a panel's range. Where there are none, the model does.
+    spread = seen
+    if draws is not None:
+        spread = np.hstack([seen, _columns(draws[:, chosen])])
+    elif not np.isfinite(seen).any(1).all():
+        spread = np.hstack([seen, _columns(model.sample(_DRAWS_FOR_THE_RANGE, seed=0))])
+    edges = list(map(_edges, bases, spread))
+
+    if draws is None:
+        masses = _exact_masses(model, edges)
     else:
-        masses = _exact_masses(exact, edges)
+        drawn = _columns(draws[:, chosen])
+        masses = [np.histogram(values, own)[0] / len(values) for values, own in zip(drawn, edges, strict=True)]
     histograms = [_histogram(values, row_weights, own) for values, own in zip(seen, edges, strict=True)]
     return list(map(Marginal, chosen, edges, masses, histograms))
 
@@ -112,15 +122,16 @@ def _columns(rows: Tensor) -> np.ndarray:
     return rows.double().cpu().numpy().T
 
 
-def _edges(model: Density, variable: int, drawn: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Bins that cover both the model and the rows."""
-    basis = model.bases[variable]
+def _edges(basis: Basis, values: np.ndarray) -> np.ndarray:
+    """A bin for each category, or equal bins that cover the values with a margin."""
     if basis.discrete:
         return np.arange(min(basis.support[1] + 1, _MOST_CATEGORIES) + 1) - 0.5
-    parts = [values[np.isfinite(values)] for values in (drawn, seen)]
-    ends = np.concatenate([np.quantile(values, [_TAIL, 1 - _TAIL]) for values in parts if len(values)])
-    margin = (ends.max() - ends.min()) / _BINS or 0.5
-    return np.linspace(ends.min() - margin, ends.max() + margin, _BINS + 1)
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        raise ValueError("its draws are not finite")
+    low, high = np.quantile(finite, [_TAIL, 1 - _TAIL])
+    margin = _MARGIN * (high - low) or 0.5
+    return np.linspace(low - margin, high + margin, _BINS + 1)
 
 
 def _exact_masses(model: Density, edges: list[np.ndarray]) -> list[np.ndarray]:
