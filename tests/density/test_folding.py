@@ -66,6 +66,8 @@ def test_values_and_gradients_equal_the_plain_paths(model, seed, n, cache):
         for actual, expected in zip(folded, values_and_gradients(model.log_prob, model, x), strict=True):
             close(actual, expected)
     close(model.float().log_prob(x), folded[0], 1e-4)
+    with torch.no_grad():
+        close(model.log_prob(x), folded[0], 1e-4)
 
 
 @given(trees(max_d=9), seeds, st.data())
@@ -74,6 +76,8 @@ def test_signed_values_equal_the_plain_paths(tree, seed, data):
     model = TreeDensity(TreeTensor.random(tree, [basis.size for basis in chosen], 2, seed), chosen)
     x = with_gaps(torch.randint(2, (9, tree.d), generator=torch.Generator().manual_seed(seed)).double(), seed)
     folded = values_and_gradients(model.prob, model, x)
+    with torch.no_grad():
+        close(model.prob(x), folded[0])
     with plain(model):
         for actual, expected in zip(folded, values_and_gradients(model.prob, model, x), strict=True):
             close(actual, expected)
@@ -115,6 +119,8 @@ def test_neither_path_underflows(shape, dtype):
     cores = [torch.tensor([[1e-9], [1 - 1e-9]], dtype=dtype)] * 400 + [torch.ones(1, 1, dtype=dtype)] * len(tree.inner)
     model = TreeDensity(TreeTensor(tree, cores, nonnegative=True), [bases.Categorical(2)] * 400)
     close(model.log_prob(torch.zeros(400)), 400 * math.log(1e-9), 1e-5)
+    with torch.no_grad():
+        close(model.log_prob(torch.zeros(400)), 400 * math.log(1e-9), 1e-5)
     with plain(model):
         close(model.log_prob(torch.zeros(400)), 400 * math.log(1e-9), 1e-5)
 

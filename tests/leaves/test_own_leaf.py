@@ -11,9 +11,7 @@ from torch import nn
 import torchtt
 from tests.support import NAN, close
 from torchtt import bases
-from torchtt.bases.base import Moments
-from torchtt.bases.features import DenseFeatures
-from torchtt.leaves import Leaf, LeafEM
+from torchtt.leaves import DenseFeatures, Leaf, LeafEM, Moments
 
 
 class Waiting(Leaf):

@@ -18,7 +18,7 @@ _SMALL_PRODUCT = 10**6
 # The most entries of a matrix that gains from those kernels.
 _THIN = {torch.float64: 1024, torch.float32: 256}
 # With fewer rows for each matrix, or in all, the way to NumPy and back costs more than it saves.
-FEW_ROWS = 128
+_FEW_ROWS = 128
 _MANY_ROWS_IN_ALL = 1024
 
 
@@ -26,7 +26,7 @@ def _numpy_piece(first: Tensor, second: Tensor, small_size: int) -> int:
     """The rows in a piece for NumPy, or 0 where torch should do the product."""
     if is_traced() or not second.is_cpu or not 0 < small_size <= _THIN.get(second.dtype, 0):
         return 0
-    if second.shape[-1] < FEW_ROWS or second.numel() < _MANY_ROWS_IN_ALL * second.shape[-2]:
+    if second.shape[-1] < _FEW_ROWS or second.numel() < _MANY_ROWS_IN_ALL * second.shape[-2]:
         return 0
     if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
         return 0

@@ -15,11 +15,13 @@ Result = TypeVar("Result")
 
 
 def is_traced() -> bool:
-    """Whether ``torch.compile``, ``torch.export``, ``torch.func`` or forward-mode differentiation is watching.
+    """Whether a compiler, an exporter, a tracer, ``torch.func`` or forward-mode differentiation is watching.
 
     Code must then not branch on values, pick rows by a mask, write in place or go through NumPy.
     """
     if torch.compiler.is_compiling():
+        return True
+    if torch._C._is_tracing() or torch._C._len_torch_dispatch_stack():
         return True
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 

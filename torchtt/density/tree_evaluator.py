@@ -13,6 +13,7 @@ from torchtt.density.evaluator import Choose, Evaluator, require_possible
 from torchtt.density.lookup import Lookup
 from torchtt.density.wiring import Wiring, columns_of, variables_of
 from torchtt.network.contraction import Contraction, LeafMessages, Scaled, one_by_one, split_by_step, stack_cores
+from torchtt.network.few_rows import contract_few_rows, suits_numpy
 from torchtt.network.nodes import as_core
 from torchtt.network.schedule import Schedule, Step
 from torchtt.network.states import draw_entries, draw_states
@@ -90,7 +91,12 @@ class TreeEvaluator(Evaluator):
         contraction, scaled = self._observe(x, keep=True)
         return contraction.down_to_leaves(torch.ones_like(scaled.value)), scaled
 
+    @at_full_precision
     def value(self, x: Tensor) -> Scaled:
+        if suits_numpy(x, self.dtype):
+            schedule = self.wiring.folding.whole
+            stacks = stack_cores(schedule, self.weights, self.nonnegative)
+            return contract_few_rows(schedule, stacks, self.messages_at(x))
         return self._observe(x)[1]
 
     @at_full_precision

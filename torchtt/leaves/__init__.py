@@ -3,6 +3,8 @@
 A basis in ``bases`` becomes the kind of `BasisLeaf` that suits it. A `Leaf` of your own is listed there as it is.
 """
 
+from torchtt.bases.base import Moments
+from torchtt.bases.features import DenseFeatures
 from torchtt.leaves.base import Leaf, LeafEM
 from torchtt.leaves.basis import BasisLeaf
 from torchtt.leaves.categorical import CategoricalLeaf
@@ -10,4 +12,14 @@ from torchtt.leaves.gaussian import GaussianBlock
 from torchtt.leaves.orthonormal import OrthonormalLeaf
 from torchtt.leaves.spline import SplineLeaf
 
-__all__ = ["BasisLeaf", "CategoricalLeaf", "GaussianBlock", "Leaf", "LeafEM", "OrthonormalLeaf", "SplineLeaf"]
+__all__ = [
+    "BasisLeaf",
+    "CategoricalLeaf",
+    "DenseFeatures",
+    "GaussianBlock",
+    "Leaf",
+    "LeafEM",
+    "Moments",
+    "OrthonormalLeaf",
+    "SplineLeaf",
+]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtt._support.products import FEW_ROWS, project
+from torchtt._support.products import project
 from torchtt._support.tracing import is_traced
 from torchtt.network.messages import outer, rescale, without_first, without_second
 from torchtt.network.schedule import Schedule, Step
@@ -76,11 +76,6 @@ def join(pieces: Sequence[Tensor]) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(list(pieces))
 
 
-def _project_few_rows(matrices: Tensor, product: Tensor) -> Tensor:
-    """`project` without its search for the fastest kernel."""
-    return torch.bmm(matrices.mT, product)
-
-
 class Contraction:
     """A network applied to one message for each leaf. Products are rescaled row by row, so no depth underflows.
 
@@ -111,23 +106,16 @@ class Contraction:
         pieces: dict[int, Tensor] = {}
         log_scales: list[Tensor] = []
         self._scales = []
-        # For one row, a step's arithmetic takes only microseconds, so what can be is decided outside the loop.
         self._in_place = not (keep or torch.is_grad_enabled() or is_traced())
-        apply_matrices = project
         for number, (step, matrices) in enumerate(zip(self.schedule.steps, self.matrices, strict=True)):
             if step.inputs:
                 product = self._multiply(number, step, pieces, keep)
-                messages = apply_matrices(matrices, product)
+                messages = project(matrices, product)
             else:
                 messages, log_scale = leaf_messages(step, matrices)
                 if log_scale is not None:
                     log_scales.append(log_scale)
-                if not is_traced() and messages.shape[-1] < FEW_ROWS:
-                    apply_matrices = _project_few_rows
-            if len(step.pieces) == 1:
-                pieces[step.pieces[0]] = messages
-            else:
-                pieces.update(zip(step.pieces, messages.split_with_sizes(step.sizes), strict=True))
+            pieces.update(zip(step.pieces, split(messages, step.sizes), strict=True))
         value = messages[0, 0].double()
         if self._scales:
             log_scales.append(join(self._scales).log().sum(0).double())
@@ -135,9 +123,7 @@ class Contraction:
 
     def _multiply(self, number: int, step: Step, pieces: dict[int, Tensor], keep: bool) -> Tensor:
         """The product of a step's inputs, which it takes out of the pieces."""
-        inputs = []
-        for numbers, _, _ in step.inputs:
-            inputs.append(pieces.pop(numbers[0]) if len(numbers) == 1 else torch.cat([*map(pieces.pop, numbers)]))
+        inputs = [join([pieces.pop(piece) for piece in child.pieces]) for child in step.inputs]
         product = inputs[0]
         if keep:
             self.inputs[number], self.products[number] = inputs, [Product(product, None)]

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 from torchtt.tree import DimensionTree
@@ -75,10 +76,17 @@ class Stack(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The steps of a contraction, children first, and the stacks of cores that they use. The root's step is last."""
+    """The order of a contraction.
+
+    Attributes:
+        steps: Children first, so the root's is last.
+        stacks: The stacks of cores that the steps use.
+        places: For each step, the number of its stack, and where its nodes start and end in that.
+    """
 
     steps: tuple[Step, ...]
     stacks: tuple[Stack, ...]
+    places: tuple[tuple[int, int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -178,7 +186,8 @@ def _make_schedule(outline: Outline, window: int) -> Schedule:
             arrivals[first.step, first.child].append((first.position, piece, size))
         sizes = tuple(size for _, size in runs)
         steps.append(Step(tuple(nodes), outline.shapes[nodes[0]], tuple(inputs), pieces, sizes))
-    return Schedule(tuple(steps), _stacks(steps))
+    stacks = _stacks(steps)
+    return Schedule(tuple(steps), stacks, _places_in(stacks))
 
 
 def _groups(outline: Outline, window: int) -> Iterator[list[int]]:
@@ -273,3 +282,11 @@ def _stacks(steps: Sequence[Step]) -> tuple[Stack, ...]:
         nodes = tuple(node for number in numbers for node in steps[number].nodes)
         stacks.append(Stack(nodes, tuple(numbers), tuple(len(steps[number].nodes) for number in numbers)))
     return tuple(stacks)
+
+
+def _places_in(stacks: Sequence[Stack]) -> tuple[tuple[int, int, int], ...]:
+    places = {}
+    for number, stack in enumerate(stacks):
+        for step, size, end in zip(stack.steps, stack.sizes, accumulate(stack.sizes), strict=True):
+            places[step] = (number, end - size, end)
+    return tuple(places[step] for step in range(len(places)))
