@@ -202,6 +202,8 @@ class DensityModule(LightningModule):
             record = learner.history[-1] if learner.done else learner.step()
             self._saved = None
             self.val_risk = monitored_risk(self.val_risk, learner, restarted)
+            if self.trainer.world_size > 1:
+                self._fit()  # making the model may need all processes, and the monitor asks in the first alone
         # The gradient scaler of 16-bit training refuses a step without gradients.
         self.manual_backward(0 * self.clock)
         self.optimizers().step()  # type: ignore[union-attr]

@@ -139,7 +139,7 @@ class Fit(Subject):
         return self.module.learner
 
     def density(self) -> Density:
-        return self.learner.model()
+        return self.module.model
 
     def watch(self) -> None:
         x, self.weights = self.learner.data.some_rows(MOST_ROWS)
