@@ -216,7 +216,9 @@ class DensityModule(LightningModule):
     def _log(self, name: str, value: float) -> None:
         """Every process has the same value, and "max" leaves its last digit alone, where a mean might not."""
         shown = torch.tensor(value, dtype=torch.float64, device=self.device)
-        self.log(name, shown, prog_bar=True, on_step=False, on_epoch=True, reduce_fx="max", batch_size=1)
+        self.log(
+            name, shown, prog_bar=True, on_step=False, on_epoch=True, reduce_fx="max", sync_dist=True, batch_size=1
+        )
 
     def on_train_end(self) -> None:
         """See that the checkpoints hold a finished model, and say so if a callback cut the search short."""

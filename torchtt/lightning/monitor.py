@@ -128,6 +128,8 @@ class _Watch:
             with self._working(fit):
                 record = fit.learner.history[-1]
                 self._log_structure(fit, record, redraw=record.stage == "adapt")
+                if record.validation_risk is not None:
+                    self.board.scalars({fit.tag("held_out_risk"): record.validation_risk}, self.step)
         if self.due and self._can_afford_a_report():
             self._report()
 
