@@ -5,6 +5,7 @@ The features of G leaves that are evaluated together have a further, first axis 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -26,11 +27,19 @@ class DenseFeatures:
     log_scale: Tensor | None = None
 
     def project(self, matrix: Tensor) -> Tensor:
-        """The combinations of the functions that a matrix's columns give: (N, r) -> (r, n), without the scale."""
+        """Some combinations of the functions, of shape (r, n) and without the scale.
+
+        Args:
+            matrix: The coefficients, of shape (N, r).
+        """
         return project(matrix, self.values)
 
     def sums(self, weights: Tensor) -> Tensor:
-        """Each function's weighted sums over the rows: (r, n) -> (N, r), without the scale."""
+        """Each function's weighted sums over the rows, of shape (N, r) and without the scale.
+
+        Args:
+            weights: Of shape (r, n).
+        """
         return correlate(self.values, weights)
 
     def squared(self) -> DenseFeatures:
@@ -44,6 +53,14 @@ class DenseFeatures:
     def first(self) -> DenseFeatures:
         """The features of a group's first leaf."""
         return DenseFeatures(self.values[0], None if self.log_scale is None else self.log_scale[0])
+
+    def split(self, sizes: Sequence[int]) -> list[DenseFeatures]:
+        """A group's features as those of several smaller groups.
+
+        Args:
+            sizes: The number of leaves in each.
+        """
+        return list(map(DenseFeatures, self.values.split_with_sizes(sizes), _split_scales(self.log_scale, sizes)))
 
     def dense_values(self) -> Tensor:
         """The values as a table (N, n), without the scale."""
@@ -81,6 +98,10 @@ class IndexedFeatures:
     def as_stack(self) -> IndexedFeatures:
         return IndexedFeatures(self.codes[None], self.size, None if self.log_scale is None else self.log_scale[None])
 
+    def split(self, sizes: Sequence[int]) -> list[IndexedFeatures]:
+        parts = zip(self.codes.split_with_sizes(sizes), _split_scales(self.log_scale, sizes), strict=True)
+        return [IndexedFeatures(codes, self.size, log_scale) for codes, log_scale in parts]
+
     def dense_values(self) -> Tensor:
         codes = self.codes.unsqueeze(-2)
         return (codes == torch.arange(self.size, device=codes.device)[:, None]) | (codes == self.size)
@@ -94,3 +115,7 @@ class IndexedFeatures:
 
 
 Features = DenseFeatures | IndexedFeatures
+
+
+def _split_scales(log_scale: Tensor | None, sizes: Sequence[int]) -> Sequence[Tensor | None]:
+    return [None] * len(sizes) if log_scale is None else log_scale.split_with_sizes(sizes)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtt._support.tracing import full_precision
 from torchtt.density.layout import induced
-from torchtt.density.wiring import Wiring
+from torchtt.density.wiring import Wiring, leaf_messages
 from torchtt.network.contraction import Contraction, Scaled, split_by_step, stack_cores
 from torchtt.network.messages import Message, apply_core
 from torchtt.network.nodes import leaf_message
@@ -108,13 +108,11 @@ class Lookup:
 
     def value(self, x: Tensor) -> Scaled:
         """The network's value at rows that the tables cover."""
+        of_leaves = leaf_messages([self._wiring.leaves[leaf] for leaf in self._leaves], x, self._matrices[0].dtype)
 
         def messages(step: Step, matrices: Tensor) -> tuple[Tensor, Tensor | None]:
-            leaves = tuple(self._leaves[node] for node in step.nodes)
-            if leaves[0] in self._tables:
-                return self._tables[leaves[0]].look_up(x)
-            features = self._wiring.features(step._replace(nodes=leaves), x, matrices.dtype)
-            return features.project(matrices), features.log_scale
+            table = self._tables.get(self._leaves[step.nodes[0]])
+            return table.look_up(x) if table else of_leaves(step, matrices)
 
         with full_precision(x.device):
             return Contraction(self._schedule, self._matrices, signed=not self._nonnegative).up(messages)

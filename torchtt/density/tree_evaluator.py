@@ -11,11 +11,11 @@ from torchtt._support.tracing import at_full_precision, is_traced
 from torchtt.bases import Law
 from torchtt.density.evaluator import Choose, Evaluator, require_possible
 from torchtt.density.lookup import Lookup
-from torchtt.density.wiring import Wiring, columns_of, variables_of
+from torchtt.density.wiring import Wiring, columns_of, leaf_messages, variables_of
 from torchtt.network.contraction import Contraction, LeafMessages, Scaled, one_by_one, split_by_step, stack_cores
 from torchtt.network.few_rows import contract_few_rows, suits_numpy
 from torchtt.network.nodes import as_core
-from torchtt.network.schedule import Schedule, Step
+from torchtt.network.schedule import Schedule
 from torchtt.network.states import draw_entries, draw_states
 from torchtt.network.walk import Walk
 
@@ -56,12 +56,7 @@ class TreeEvaluator(Evaluator):
 
     def messages_at(self, x: Tensor) -> LeafMessages:
         """The leaves' messages at some rows, a step at a time."""
-
-        def messages(step: Step, matrices: Tensor) -> tuple[Tensor, Tensor | None]:
-            features = self.wiring.features(step, x, self.dtype)
-            return features.project(matrices), features.log_scale
-
-        return messages
+        return leaf_messages(self.leaves, x, self.dtype)
 
     def own(self, leaf: int, x: Tensor) -> Tensor:
         """The rows of x that a leaf reads, its variables first."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtt.bases.features import Features
 from torchtt.leaves import Leaf
+from torchtt.network.contraction import LeafMessages
 from torchtt.network.schedule import Step, fold
 from torchtt.tree import DimensionTree
 
@@ -55,6 +56,23 @@ class Wiring:
         return leaves[0].features_together(leaves, variables_of(leaves, x), dtype)
 
 
+def leaf_messages(leaves: Sequence[Leaf], x: Tensor, dtype: torch.dtype) -> LeafMessages:
+    """The leaves' messages at rows (d, n), a step at a time. The first step of a family evaluates all its leaves."""
+    waiting: dict[int, Features] = {}
+
+    def messages(step: Step, matrices: Tensor) -> tuple[Tensor, Tensor | None]:
+        if step.nodes[0] not in waiting:
+            members = [leaves[node] for nodes in step.family for node in nodes]
+            together = members[0].features_together(members, variables_of(members, x), dtype)
+            parts = together.split([len(nodes) for nodes in step.family]) if len(step.family) > 1 else [together]
+            for nodes, part in zip(step.family, parts, strict=True):
+                waiting[nodes[0]] = part
+        features = waiting.pop(step.nodes[0])
+        return features.project(matrices), features.log_scale
+
+    return messages
+
+
 def columns_of(leaves: Sequence[Leaf]) -> list[int]:
     """The variables of some leaves, leaf after leaf."""
     return [column for leaf in leaves for column in leaf.columns]
@@ -64,5 +82,5 @@ def variables_of(leaves: Sequence[Leaf], x: Tensor) -> Tensor:
     """The variables (G, k, n) of G leaves of one width, out of all the model's (d, n)."""
     if len(leaves) == 1:
         return leaves[0].own(x)[None]
-    columns = torch.tensor(columns_of(leaves), device=x.device)
+    columns = torch.tensor(columns_of(leaves), dtype=torch.long, device=x.device)
     return x.index_select(0, columns).unflatten(0, (len(leaves), -1))

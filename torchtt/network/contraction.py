@@ -39,7 +39,10 @@ def stack_cores(schedule: Schedule, weights: Sequence[Tensor], logits: bool = Fa
     """For each of the schedule's stacks, its nodes' cores as matrices. Logits become probabilities."""
     stacks = []
     for stack in schedule.stacks:
-        matrices = torch.stack([weights[node] for node in stack.nodes]).flatten(1, -2)
+        members = [weights[node] for node in stack.nodes]
+        matrices = members[0][None] if len(members) == 1 else torch.stack(members)
+        if matrices.ndim > 3:
+            matrices = matrices.flatten(1, -2)
         stacks.append(matrices.softmax(1) if logits else matrices)
     return stacks
 

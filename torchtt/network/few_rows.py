@@ -18,6 +18,8 @@ from torchtt.network.schedule import Schedule, Step
 
 # With more rows, torch's faster arithmetic makes up for its overhead.
 _MOST_ROWS = 16
+# The least normal number of a float, by its bytes.
+_TINY = {4: np.finfo(np.float32).tiny, 8: np.finfo(np.float64).tiny}
 
 
 def suits_numpy(x: Tensor, dtype: torch.dtype) -> bool:
@@ -33,22 +35,33 @@ def contract_few_rows(schedule: Schedule, stacks: Sequence[Tensor], leaf_message
     transposed = [stack.numpy().swapaxes(1, 2) for stack in stacks]
     pieces: dict[int, np.ndarray] = {}
     scales: list[np.ndarray] = []
-    log_scale: Tensor | float = 0.0
+    log_scales: list[np.ndarray] = []
     for step, (stack, start, end) in zip(schedule.steps, schedule.places, strict=True):
         if step.inputs:
             messages = transposed[stack][start:end] @ _multiply(step, pieces, scales)
         else:
-            values, log_scales = leaf_messages(step, stacks[stack][start:end])
+            # Leaves of one shape are nearly always one step.
+            matrices = stacks[stack] if end - start == len(transposed[stack]) else stacks[stack][start:end]
+            values, log_scale = leaf_messages(step, matrices)
             messages = values.numpy()
-            if log_scales is not None:
-                log_scale = log_scale + log_scales.sum(0)
-        start = 0
-        for piece, size in zip(step.pieces, step.sizes, strict=True):
-            pieces[piece] = messages[start : start + size]
-            start += size
+            if log_scale is not None:
+                log_scales.append(log_scale.numpy())
+        if len(step.pieces) == 1:
+            pieces[step.pieces[0]] = messages
+        else:
+            _hand_out(messages, step, pieces)
     value = messages[0, 0].astype(np.float64)
-    own_log_scale = np.log(np.concatenate(scales)).sum((0, 1), dtype=np.float64) if scales else np.zeros_like(value)
-    return Scaled(torch.from_numpy(value), torch.from_numpy(own_log_scale) + log_scale)
+    if scales:
+        log_scales.append(np.log(np.concatenate(scales))[:, 0])
+    total = np.concatenate([np.zeros_like(value)[None], *log_scales]).sum(0)
+    return Scaled(torch.from_numpy(value), torch.from_numpy(total))
+
+
+def _hand_out(messages: np.ndarray, step: Step, pieces: dict[int, np.ndarray]) -> None:
+    start = 0
+    for piece, size in zip(step.pieces, step.sizes, strict=True):
+        pieces[piece] = messages[start : start + size]
+        start += size
 
 
 def _multiply(step: Step, pieces: dict[int, np.ndarray], scales: list[np.ndarray]) -> np.ndarray:
@@ -64,7 +77,7 @@ def _multiply(step: Step, pieces: dict[int, np.ndarray], scales: list[np.ndarray
         else:
             product = (product[:, :, None] * factor[:, None]).reshape(len(factor), -1, factor.shape[2])
         if rescaled or product.itemsize < 8:
-            scales.append(np.abs(product).max(1, keepdims=True, initial=np.finfo(product.dtype).tiny))
+            scales.append(np.maximum.reduce(np.abs(product), 1, keepdims=True, initial=_TINY[product.itemsize]))
             product /= scales[-1]
     assert product is not None
     return product

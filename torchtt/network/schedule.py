@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
@@ -52,6 +52,8 @@ class Step(NamedTuple):
         inputs: One for each child. Leaves have none.
         pieces: The numbers of the pieces into which their messages are split.
         sizes: How many messages each of those pieces holds.
+        family: For leaves, the nodes of each step whose leaves are evaluated together with these. They may differ
+            in rank.
     """
 
     nodes: tuple[int, ...]
@@ -59,6 +61,7 @@ class Step(NamedTuple):
     inputs: tuple[Input, ...]
     pieces: tuple[int, ...]
     sizes: tuple[int, ...]
+    family: tuple[tuple[int, ...], ...]
 
 
 class Stack(NamedTuple):
@@ -168,8 +171,10 @@ class _Place(NamedTuple):
 
 
 def _make_schedule(outline: Outline, window: int) -> Schedule:
-    groups = list(_groups(outline, window))
+    by_window = [_groups(outline, nodes) for nodes in _windows(outline, window)]
+    groups = [group for own in by_window for group in own]
     places = _order_groups(outline, groups)
+    families = {first: family for own in by_window for first, family in _families(outline, own).items()}
     rescaled = _rescaled_products(outline, groups)
     steps: list[Step] = []
     arrivals: dict[tuple[int, int], list[tuple[int, int, int]]] = defaultdict(list)
@@ -185,20 +190,31 @@ def _make_schedule(outline: Outline, window: int) -> Schedule:
         for piece, (first, size) in zip(pieces, runs, strict=True):
             arrivals[first.step, first.child].append((first.position, piece, size))
         sizes = tuple(size for _, size in runs)
-        steps.append(Step(tuple(nodes), outline.shapes[nodes[0]], tuple(inputs), pieces, sizes))
+        steps.append(
+            Step(tuple(nodes), outline.shapes[nodes[0]], tuple(inputs), pieces, sizes, families.get(nodes[0], ()))
+        )
     stacks = _stacks(steps)
     return Schedule(tuple(steps), stacks, _places_in(stacks))
 
 
-def _groups(outline: Outline, window: int) -> Iterator[list[int]]:
-    """Within each window of nodes, those of one height and kind."""
-    for nodes in _windows(outline, window):
-        heights: dict[int, int] = {}
-        alike: dict[Hashable, list[int]] = defaultdict(list)
-        for node in nodes:
-            heights[node] = max((heights.get(child, -1) + 1 for child in outline.children[node]), default=0)
-            alike[heights[node], _kind(outline, node)].append(node)
-        yield from sorted(alike.values(), key=lambda group: heights[group[0]])
+def _groups(outline: Outline, nodes: list[int]) -> list[list[int]]:
+    """A window's nodes, grouped by height and kind."""
+    heights: dict[int, int] = {}
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for node in nodes:
+        heights[node] = max((heights.get(child, -1) + 1 for child in outline.children[node]), default=0)
+        alike[heights[node], _kind(outline, node)].append(node)
+    return sorted(alike.values(), key=lambda group: heights[group[0]])
+
+
+def _families(outline: Outline, groups: list[list[int]]) -> dict[int, tuple[tuple[int, ...], ...]]:
+    """For each of a window's groups of leaves, by its first leaf, the groups that have its key."""
+    by_key: dict[Hashable, list[tuple[int, ...]]] = defaultdict(list)
+    for group in groups:
+        if not outline.children[group[0]]:
+            key = outline.leaf_keys[group[0]]
+            by_key[("alone", group[0]) if key is None else ("leaf", key)].append(tuple(group))
+    return {group[0]: tuple(family) for family in by_key.values() for group in family}
 
 
 def _windows(outline: Outline, most: int) -> list[list[int]]:
