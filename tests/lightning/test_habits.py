@@ -119,8 +119,10 @@ def test_the_own_data_module_validates_tests_and_predicts(tmp_path, package):
     close(torch.cat(fitter.predict(module, DataLoader(TensorDataset(X, -LABELS), batch_size=64))), module(X))
 
 
-def test_a_share_to_hold_out_may_be_an_option(tmp_path):
-    trainer(tmp_path).fit(module := DensityModule(validation=0.4), DensityDataModule(X))
+@pytest.mark.filterwarnings("error:.*(validation_step|Total length|logging interval)")
+@pytest.mark.parametrize("data", [DensityDataModule(X), DataLoader(X, 64)])
+def test_without_a_validation_loader_a_share_is_held_out_and_nothing_warns(tmp_path, data):
+    trainer(tmp_path, logger=pl.loggers.CSVLogger(tmp_path)).fit(module := DensityModule(validation=0.4), data)
     assert module.model.history == fit_l2(X, validation=0.4).history
 
 

@@ -117,8 +117,8 @@ def test_a_further_fit_on_the_same_rows_ends_as_an_unbroken_one(tmp_path, method
 
 @pytest.mark.parametrize("method", ["l2", "em"])
 def test_a_further_fit_on_other_rows_goes_on_from_the_model(tmp_path, method):
-    first, second = np.random.default_rng(0).normal(size=(2, 1500, 3)).cumsum(2)
-    module, fresh = DensityModule(method, max_steps=3), DensityModule(method, max_steps=3)
+    first, second = np.random.default_rng(0).normal(size=(2, 1000, 3)).cumsum(2)
+    module, fresh = (DensityModule(method, ranks=3, max_steps=4) for _ in range(2))
     trainer(tmp_path).fit(module, datamodule=DensityDataModule(first))
     before = module.model
     for each in (module, fresh):

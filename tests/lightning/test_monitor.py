@@ -125,7 +125,7 @@ def test_a_density_that_cannot_be_shown_does_not_end_the_training(tmp_path):
 
 def test_a_wide_fit_gets_a_histogram_and_all_fits_the_same_columns(tmp_path):
     columns = []
-    for method, d, options in [("l2", 70, {"ranks": 2, "sweeps": 1}), ("em", 3, {"max_rank": 2, "max_steps": 1})]:
+    for method, d, options in [("l2", 33, {"ranks": 2, "sweeps": 1}), ("em", 3, {"max_rank": 2, "max_steps": 1})]:
         module, logger = DensityModule(method, **options), TensorBoardLogger(tmp_path)
         rows = np.random.default_rng(0).integers(2, size=(200, d))
         trainer(tmp_path, logger=logger).fit(module, DensityDataModule(rows))

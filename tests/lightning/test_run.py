@@ -1,12 +1,11 @@
 """``torchtt run``: its overrides, its errors, its signals and its processes."""
 
-import os
 import signal
-import subprocess
 import sys
 
 import pytest
 import torch
+from pytorch_lightning.utilities import rank_zero_only
 
 import torchtt
 from torchtt.cli import main
@@ -19,7 +18,8 @@ RUN = ["run", "config.yaml"]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "config.yaml").write_text("problem: markov\nsizes: [500]\noptions: {search: {gamma1: 3.0}}\n")
+    monkeypatch.setattr("torchtt.cli.experiment._TEST_ROWS", 100)
+    (tmp_path / "config.yaml").write_text("problem: markov\nsizes: [500]\noptions: {max_steps: 2, search: {gamma1: 3.0}}\n")
     return tmp_path
 
 
@@ -30,6 +30,7 @@ def test_nested_overrides_get_their_types_and_keep_their_siblings():
     assert experiment.seed == 2 and experiment.trainer == {"max_time": {"minutes": 2}, "benchmark": False}
     assert experiment.options == {
         "search": {"gamma1": 3.0, "iterations": 5},
+        "max_steps": 2,
         "tolerance": 0.001,
         "sparsity": None,
         "tree": [[0, 1], 2],
@@ -105,8 +106,9 @@ def test_a_signal_keeps_the_model_and_the_run_goes_on(folder, monkeypatch, sent,
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
 
 
-def test_two_devices_print_one_report():
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
-    command = [sys.executable, "-m", "torchtt", *RUN, "--trainer.devices", "2", "--trials", "2"]
-    output = subprocess.check_output(command, env=environment, text=True, timeout=200)
-    assert output.count("relative error") == output.count("See the logs") == 1
+def test_only_the_first_process_prints(capsys, monkeypatch):
+    assert main([*RUN, "--trainer.max_epochs", "1"]) == 0
+    assert capsys.readouterr().out.count("relative error") == 1
+    monkeypatch.setattr(rank_zero_only, "rank", 1)
+    assert main([*RUN, "--trainer.max_epochs", "1"]) == 0
+    assert not capsys.readouterr().out

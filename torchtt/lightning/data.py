@@ -89,7 +89,7 @@ class DensityDataModule(LightningDataModule):
         if self.validation is not None and not isinstance(self.validation, Real):
             return _loader(self.validation)
         if self.trainer is not None and self.trainer.state.fn == "fit":
-            return []
+            return NoRows()
         raise ValueError("there are no rows to validate on; pass DensityDataModule(x, validation=rows)")
 
     def test_dataloader(self) -> Any:
@@ -115,6 +115,13 @@ def _loader(rows: Any) -> Any:
     if isinstance(rows, list | tuple):
         return _Batches(rows)
     return rows
+
+
+class NoRows:
+    """A validation loader for a fit that has none. Lightning would warn of no loader, and of one of length 0."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(())
 
 
 class _Table(Dataset):

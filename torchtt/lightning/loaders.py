@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
-from torchtt.lightning.data import DensityDataModule
+from torchtt.lightning.data import DensityDataModule, NoRows
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ def learner_rows(module: Any) -> dict[str, Any]:
     if trainer.enable_validation:
         # The trainer puts this off until its first validation, which may be some epochs away.
         trainer.fit_loop.epoch_loop.val_loop.setup_data()
-        if loaders := _listed(trainer.val_dataloaders):
+        loaders = _listed(trainer.val_dataloaders)
+        if loaders and not isinstance(loaders[0], NoRows):
             rows["validation"] = _Reader(module, loaders[0], trainer.limit_val_batches)
     return rows
 

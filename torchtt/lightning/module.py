@@ -21,6 +21,7 @@ from torchtt.learn import L2Learner, Learner, LikelihoodLearner
 from torchtt.learn.batches import checked_weights, unpack
 from torchtt.learn.checkpoints import require_whole
 from torchtt.learn.fingerprint import fingerprint
+from torchtt.lightning.data import NoRows
 from torchtt.lightning.loaders import EpochSettings, learner_rows, variable_names
 from torchtt.lightning.monitor import DensityMonitor
 from torchtt.lightning.packages import LightningModule
@@ -149,7 +150,7 @@ class DensityModule(LightningModule):
         """Nothing: without a validation loader, the learner holds out some training rows."""
         if self.trainer.state.fn != "fit":
             raise ValueError("there are no rows to validate on; pass them as trainer.validate(module, loader)")
-        return []
+        return NoRows()
 
     def on_fit_start(self) -> None:
         """Have the trainer set up epochs of one batch."""
