@@ -13,3 +13,9 @@ torch.set_num_threads(1)
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def validating_distributions():
+    """The first torch.compile of a process switches this off for good."""
+    torch.distributions.Distribution.set_default_validate_args(True)
