@@ -125,9 +125,9 @@ def test_a_density_that_cannot_be_shown_does_not_end_the_training(tmp_path):
 
 def test_a_wide_fit_gets_a_histogram_and_all_fits_the_same_columns(tmp_path):
     columns = []
-    for method, d, options in [("l2", 33, {"ranks": 1, "sweeps": 1}), ("em", 3, {"max_rank": 2, "max_steps": 1})]:
+    for method, d, options in [("l2", 33, {"ranks": 2, "sweeps": 1}), ("em", 3, {"max_rank": 2, "max_steps": 1})]:
         module, logger = DensityModule(method, **options), TensorBoardLogger(tmp_path)
-        rows = np.random.default_rng(0).integers(2, size=(200, d))
+        rows = np.tile([[0], [1]], (100, d))
         trainer(tmp_path, logger=logger).fit(module, DensityDataModule(rows))
         events = events_of(logger)
         assert ("rank/0" in events.Tags()["scalars"]) == (d == 3) != ("ranks" in events.Tags()["histograms"])
@@ -137,7 +137,7 @@ def test_a_wide_fit_gets_a_histogram_and_all_fits_the_same_columns(tmp_path):
         columns.append(parse_session_start_info_plugin_data(content).hparams)
     assert set(columns[0]) == set(columns[1]) and [run["method"].string_value for run in columns] == ["l2", "em"]
     assert columns[1]["max_rank"].string_value == "2" and columns[0]["rows"].number_value == 200
-    assert columns[0]["options"].string_value == "ranks=1, sweeps=1"
+    assert columns[0]["options"].string_value == "ranks=2, sweeps=1"
 
 
 @settings(max_examples=10)
