@@ -14,7 +14,8 @@ from torchtt.learn.learner import Outcome
 from torchtt.learn.likelihood.blocks.fit import BlockFit, BlockState
 from torchtt.learn.likelihood.blocks.planner import FittedBlock, Groups, Planner
 from torchtt.learn.likelihood.methods import mean_log_likelihood
-from torchtt.learn.likelihood.network_fit import Design, NetworkFit, NetworkState, Task, _held_out_share
+from torchtt.learn.likelihood.network_fit import NetworkFit, NetworkState
+from torchtt.learn.likelihood.task import Task
 from torchtt.learn.rows import Rows
 from torchtt.tree import DimensionTree
 
@@ -114,7 +115,7 @@ class ComponentFit:
     @cached_property
     def _rows(self) -> tuple[Rows, Rows | None]:
         """The training and held-out rows, which are the network's too."""
-        return self.task.split(_held_out_share(self.task.data.sample.count), self.component)
+        return self.task.rows(self.component)
 
     def _block_fit(self, design: Groups, number: int) -> BlockFit:
         if self._cached_block is None or self._cached_block[0] != (design, number):
@@ -125,8 +126,7 @@ class ComponentFit:
         if self._cached_network is None or self._cached_network[0] != candidate.design:
             task = replace(self.task, dependence=cache(partial(self.planner.dependence, candidate.blocks)))
             bases = partial(self.planner.bases_with, candidate.blocks)
-            designs: dict[Hashable, Design] = {0: Design(lambda size, _: bases(max(2, 3 * size // 4)))}
-            self._cached_network = (candidate.design, NetworkFit(task, designs, self.component))
+            self._cached_network = (candidate.design, NetworkFit(task, bases, self.component))
         return self._cached_network[1]
 
     def step(self, state: ComponentState, generator: torch.Generator) -> tuple[ComponentState, Outcome]:
@@ -139,7 +139,7 @@ class ComponentFit:
         if network is None and state.previous is not None and state.previous.network is not None:
             network = fit.following(state.previous.network)
         network, outcome = fit.step(network or fit.searching(), generator)
-        state = replace(state, current=replace(candidate, network=network, score=network.run.score))
+        state = replace(state, current=replace(candidate, network=network, score=network.score))
         if not state.is_racing:
             return replace(state, done=network.done), outcome
         if network.stage in ("all rows", "done") or self._is_hopeless(network, state.leader):
@@ -147,9 +147,9 @@ class ComponentFit:
         return state, outcome
 
     def _is_hopeless(self, network: NetworkState, leader: Candidate | None) -> bool:
-        if leader is None or network.stage == "search":
+        if leader is None:
             return False
-        return network.run.score + _GAIN_AFTER_THE_SEARCH * self.task.data.d < leader.score
+        return network.promise + _GAIN_AFTER_THE_SEARCH * self.task.data.d < leader.score
 
     def _block_step(self, state: ComponentState) -> tuple[ComponentState, Outcome]:
         candidate, number = state.current, len(state.current.blocks)

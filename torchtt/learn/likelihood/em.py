@@ -2,243 +2,181 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from torchtt._support.products import correlate, project
-from torchtt.bases.features import Features
 from torchtt.density import Density, Mixture, TreeDensity
-from torchtt.density.wiring import Wiring
+from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY, Expectation, Plan
+from torchtt.learn.likelihood.flat_cores import FIRST_PSEUDO_ROWS, Smoothing
 from torchtt.learn.rows import Rows
-from torchtt.leaves import LeafEM
+from torchtt.leaves import Leaf
 from torchtt.network import TreeTensor
-from torchtt.network.contraction import Contraction, join_steps, split_by_step, stack_cores
-from torchtt.network.schedule import Step, fold
 
-# The statistics' layout follows the schedule, so one schedule serves all batches: the one for this many rows.
-_TYPICAL_BATCH = 1024
-# An expectation keeps every message of its rows; this is 256 MiB of them in float32.
-_NUMBERS_A_BATCH = 2**26
-_FEWEST_ROWS_AT_ONCE, _MOST_ROWS_AT_ONCE = 16, 4096
-# Smoothing changes by this factor at a time, between these numbers of pseudo-rows.
+# The smoothing moves by this factor in a step, and stays between these numbers of pseudo-rows.
 _NOTCH = 1.5
-_LEAST_SMOOTHING, _MOST_SMOOTHING = 0.01, 300.0
+_FEWEST_PSEUDO_ROWS, _MOST_PSEUDO_ROWS = 0.01, 300.0
+# Where smoothing makes less difference than this, rounding must not decide.
+_NO_DIFFERENCE = 1e-9
+# The messages of one run of rows hold at most this many numbers.
+_NUMBERS_A_RUN = 2**26
+_FEWEST_ROWS_A_RUN, _MOST_ROWS_A_RUN = 16, 4096
 
-Prepared = dict[int, Any]
-"""For each step of leaves, what it needs of a batch that does not change with the parameters."""
+Prepared = WeakKeyDictionary[Leaf, Any]
+"""For one run of rows, what each leaf needs that does not change with the parameters. It outlives changes of rank."""
 
 
 class NetworkEM:
-    """EM on one network of fixed structure.
+    """EM on one network. Its statistics are the vector of the cores' counts, then those of each leaf that learns.
 
-    Its statistics are a list: the expected counts of each stack of cores, and then those of each fitted leaf.
-
-    Attributes:
-        schedule: The contraction's steps. ``schedule.stacks`` says which nodes each stack holds.
-        stacks: The present cores as matrices. Those of one shape are stacked, so that one operation updates all.
-        fitted_leaves: For each leaf whose own parameters EM moves, by its number, the state of those.
+    Args:
+        model: The network, which is left unchanged.
+        sample: Rows (d, m) that all processes share.
+        dtype: That in which batches run.
     """
 
     def __init__(self, model: TreeDensity, sample: Tensor, dtype: torch.dtype) -> None:
-        self.model, self.dtype = model, dtype
-        self.tree, self.shapes = model.network.tree, model.network.shapes
-        self.wiring = Wiring(self.tree, self.shapes, model.leaf_list)
-        self.fitted_leaves: dict[int, LeafEM] = {}
-        keys = []
-        for number, leaf in enumerate(self.wiring.leaves):
-            if (fitted := leaf.start_em(leaf.own(sample), dtype)) is not None:
-                self.fitted_leaves[number] = fitted
-            keys.append(leaf.fold_key if fitted is None else None)
-        self.schedule = fold(self.tree, self.shapes, keys).schedule(_TYPICAL_BATCH)
-        self.stacks = [stack.to(dtype) for stack in stack_cores(self.schedule, model.network.weights(), logits=True)]
-        self.statistics_count = len(self.stacks) + sum(leaf.statistics_count for leaf in self.fitted_leaves.values())
+        self.template, self.dtype = model, dtype
+        self.plan, self.leaves = Plan(model), model.leaf_list
+        self.flat = self.plan.flat
+        started = {number: self.leaves[number] for number in self.plan.other_leaves}
+        learners = {number: leaf.start_em(leaf.own(sample), dtype) for number, leaf in started.items()}
+        self.learners = {number: learner for number, learner in learners.items() if learner is not None}
+        self.statistics_count = 1 + sum(learner.statistics_count for learner in self.learners.values())
+        self.cores = self.flat.joined(model.network.cores()).to(dtype).clamp_min(LEAST_PROBABILITY)
 
-    def prepare(self, x: Tensor) -> Prepared:
-        """What the leaves need of a batch (d, n)."""
-        prepared: Prepared = {}
-        for step in self.schedule.steps:
-            first = step.nodes[0]
-            if first in self.fitted_leaves:
-                prepared[first] = self.fitted_leaves[first].prepare(self.wiring.leaves[first].own(x))
-            elif not step.inputs:
-                prepared[first] = self.wiring.features(step, x, self.dtype)
-        return prepared
+    def upward(self, x: Tensor, prepared: Prepared, power: float) -> Expectation:
+        """The upward pass over some rows. It adds to ``prepared`` what is not there yet."""
+        features = {}
+        for number in self.plan.other_leaves:
+            leaf, learner = self.leaves[number], self.learners.get(number)
+            if leaf not in prepared:
+                prepared[leaf] = leaf(x, self.dtype) if learner is None else learner.prepare(leaf.own(x))
+            features[number] = prepared[leaf] if learner is None else learner.features(prepared[leaf], power)
+        return Expectation(self.plan, self._tempered(power), x, features)
 
-    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> None:
-        """Set the parameters from statistics whose weights sum to 1 over ``count`` rows."""
-        start = len(self.stacks)
-        self.stacks = [_smoothed(statistics[k] * count, smoothing[k]).to(self.dtype) for k in range(start)]
-        for leaf in self.fitted_leaves.values():
-            leaf.maximise(statistics[start : start + leaf.statistics_count], count)
-            start += leaf.statistics_count
+    def _tempered(self, power: float) -> Tensor:
+        """The cores, with the weights of the tempered laws tempered too."""
+        if power == 1:
+            return self.cores
+        cores = self.cores.clone()
+        for number in self.learners:
+            matrix = self.flat.matrix(cores, number).pow_(power)
+            matrix /= matrix.sum(0)
+        return cores
 
-    def by_node(self, stacks: Sequence[Tensor]) -> list[Tensor]:
-        """Stacks of cores or of their counts, as one tensor for each node in the shape of its core."""
-        found: dict[int, Tensor] = {}
-        for stack, matrices in zip(self.schedule.stacks, stacks, strict=False):
-            found.update(zip(stack.nodes, matrices.unflatten(1, self.shapes[stack.nodes[0]][:-1]), strict=True))
-        return [found[node] for node in range(len(self.tree))]
+    def statistics(self, upward: Expectation, prepared: Prepared, weights: Tensor) -> list[Tensor]:
+        """The weighted statistics of the rows of an upward pass."""
+        statistics = [upward.counts(weights)]
+        for number, learner in self.learners.items():
+            statistics += learner.statistics(prepared[self.leaves[number]], upward.responsibilities(number))
+        return statistics
 
-    def build(self) -> TreeDensity:
-        """A float64 model with the present parameters. It shares the leaves that EM does not move."""
-        leaves = list(self.wiring.leaves)
-        for number, fitted in self.fitted_leaves.items():
-            leaves[number] = fitted.leaf().placed(leaves[number].columns)
-        cores = self.by_node([stack.double() for stack in self.stacks])
-        return TreeDensity.from_leaves(TreeTensor(self.tree, cores, nonnegative=True), leaves, self.model.tree)
+    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Smoothing) -> None:
+        """Set the parameters from statistics whose weights add up to 1 over ``count`` rows."""
+        remaining = iter(statistics)
+        self.cores = self.flat.smoothed(next(remaining) * count, smoothing).clamp_min_(LEAST_PROBABILITY)
+        for learner in self.learners.values():
+            learner.maximise([next(remaining) for _ in range(learner.statistics_count)], count)
 
-
-class _Expectation:
-    """One network's upward pass over a batch, from which `statistics` goes down."""
-
-    def __init__(self, em: NetworkEM, prepared: Prepared, power: float) -> None:
-        self.em, self.prepared = em, prepared
-        self.matrices = split_by_step(em.schedule, em.stacks)
-        self.features: dict[int, Features] = dict(prepared)
-        for number, step in enumerate(em.schedule.steps):
-            leaf = step.nodes[0]
-            if leaf in em.fitted_leaves:
-                self.features[leaf] = em.fitted_leaves[leaf].features(prepared[leaf], power).as_stack()
-                if power != 1:
-                    tempered = self.matrices[number] ** power
-                    self.matrices[number] = tempered / tempered.sum(1, keepdim=True)
-        self.contraction = Contraction(em.schedule, self.matrices, signed=False)
-        value, log_scale = self.contraction.up(self._leaf_messages, keep=True)
-        self.value = value.clamp_min(torch.finfo(em.dtype).tiny)
-        self.log_likelihood = self.value.log() + log_scale
-
-    def _leaf_messages(self, step: Step, matrices: Tensor) -> tuple[Tensor, Tensor | None]:
-        features = self.features[step.nodes[0]]
-        return features.project(matrices), features.log_scale
-
-    def statistics(self, weights: Tensor) -> list[Tensor]:
-        """A core's expected counts are the core times the derivative of the weighted log-likelihood by it."""
-        steps, fitted = self.em.schedule.steps, self.em.fitted_leaves
-        derivatives: dict[int, Tensor] = {}
-        of_leaves: dict[int, list[Tensor]] = {}
-        for number, product, downward in self.contraction.down(weights / self.value):
-            if product is not None:
-                derivatives[number] = correlate(product, downward)
-                continue
-            leaf = steps[number].nodes[0]
-            derivatives[number] = self.features[leaf].sums(downward)
-            if leaf in fitted:
-                responsibilities = self._responsibilities(self.features[leaf], self.matrices[number], downward)
-                of_leaves[leaf] = fitted[leaf].statistics(self.prepared[leaf], responsibilities)
-        stacks = join_steps(self.em.schedule, self.matrices) if fitted else self.em.stacks
-        joined = join_steps(self.em.schedule, [derivatives[number] for number in range(len(steps))])
-        counts = [stack * derivative for stack, derivative in zip(stacks, joined, strict=True)]
-        return counts + [statistic for leaf in fitted for statistic in of_leaves[leaf]]
-
-    @staticmethod
-    def _responsibilities(features: Features, matrices: Tensor, downward: Tensor) -> Tensor:
-        """The weight (N, n) that each row gives to each of one leaf's densities, in the memory order of its values."""
-        values = features.dense_values()[0]
-        if values.is_contiguous():
-            return project(matrices[0].T, downward[0]).mul_(values)
-        return (downward[0].T @ matrices[0].T).T.mul_(values)
+    def model(self) -> TreeDensity:
+        """A model with the present parameters. It shares the leaves that do not learn with the template."""
+        leaves = list(self.leaves)
+        for number, learner in self.learners.items():
+            leaves[number] = learner.leaf().placed(leaves[number].columns)
+        vector = self.cores.double()
+        cores = [self.flat.matrix(vector, node).view(shape) for node, shape in enumerate(self.plan.shapes)]
+        return TreeDensity.from_leaves(TreeTensor(self.plan.tree, cores, nonnegative=True), leaves, self.template.tree)
 
 
 class EM:
-    """EM on a model's components together. Statistics are the components' lists joined, and then their shares.
+    """EM on a model's components together. Its statistics are the components' lists joined, then their shares.
 
-    Attributes:
-        parts: The EM of each component.
-        shares: The components' present weights.
-        most_rows: About how many rows one expectation has room for.
+    Args:
+        model: A non-negative model, which is left unchanged.
+        sample: Rows (d, m) that all processes share.
+        dtype: That in which batches run.
     """
 
     def __init__(self, model: Density, sample: Tensor, dtype: torch.dtype) -> None:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
         self.shares = torch.stack([share for share, _ in model.terms()])
-        width = sum(max(shape[:-1].numel() + 2 * shape[-1], 16) for part in self.parts for shape in part.shapes)
-        self.most_rows = _NUMBERS_A_BATCH / width
+        width = sum(height + 2 * states for part in self.parts for height, states in part.flat.shapes)
+        self._rows_a_run = max(_FEWEST_ROWS_A_RUN, min(_MOST_ROWS_A_RUN, _NUMBERS_A_RUN // width))
         self._blank = model.blank()
 
-    def prepare(self, x: Tensor) -> list[Prepared]:
-        """What each component needs of a batch (d, n)."""
-        return [part.prepare(x) for part in self.parts]
+    def expect(self, x: Tensor, weights: Tensor, prepared: Prepared | None = None, power: float = 1.0) -> list[Tensor]:
+        """The weighted statistics of some rows, then the sum of their weighted log-likelihoods.
 
-    def expect(self, prepared: Sequence[Prepared], weights: Tensor, power: float = 1.0) -> list[Tensor]:
-        """A batch's weighted statistics, then the sum of its weighted log-likelihoods.
-
-        A ``power`` below 1 tempers the fitted leaves, so that their densities overlap more and overfit less.
+        Args:
+            x: The rows, of shape (d, n).
+            weights: Of shape (n,).
+            prepared: What is kept of earlier passes over these rows.
+            power: Below 1 it tempers the leaves that learn, so that their laws overlap more and overfit less.
         """
-        passes = [_Expectation(part, own, power) for part, own in zip(self.parts, prepared, strict=True)]
-        joint = torch.stack([part.log_likelihood for part in passes]) + self.shares.log()[:, None]
+        prepared = Prepared() if prepared is None else prepared
+        passes = [part.upward(x, prepared, power) for part in self.parts]
+        joint = torch.stack([upward.log_likelihood for upward in passes]) + self.shares.log()[:, None]
         posterior = joint.softmax(0) * weights
-        statistics = [found for part, share in zip(passes, posterior, strict=True) for found in part.statistics(share)]
+        statistics = []
+        for part, upward, share in zip(self.parts, passes, posterior, strict=True):
+            statistics += part.statistics(upward, prepared, share)
         return [*statistics, posterior.sum(1), joint.logsumexp(0) @ weights]
 
     def terms(
-        self, rows: Rows, cache: dict[int, list[Prepared]] | None = None, power: float = 1.0
+        self, rows: Rows, cache: dict[Hashable, Prepared] | None = None, power: float = 1.0
     ) -> Iterator[list[Tensor]]:
-        """For each run of the rows, `expect` and then the total weight. ``cache`` keeps the prepared runs."""
-        at_once = max(_FEWEST_ROWS_AT_ONCE, min(_MOST_ROWS_AT_ONCE, int(self.most_rows)))
-        pieces = max(1, round(len(rows) / at_once))
+        """For each run of the rows, `expect` and then the total weight. ``cache`` keeps what the runs prepare."""
+        cache = {} if cache is None else cache
+        pieces = max(1, round(len(rows) / self._rows_a_run))
         runs = zip(rows.x.tensor_split(pieces, 1), rows.weights.tensor_split(pieces), strict=True)
+        if (pieces, 0) not in cache:
+            cache.clear()
         for index, (x, weights) in enumerate(runs):
             if not len(weights):
                 # A process without rows still owes the others a sum of zeros.
                 x, weights = self._blank, weights.new_zeros(1)
-            prepared = (cache or {}).get(index) or self.prepare(x)
-            if cache is not None:
-                cache[index] = prepared
-            yield [*self.expect(prepared, weights, power), weights.sum()]
+            yield [*self.expect(x, weights, cache.setdefault((pieces, index), Prepared()), power), weights.sum()]
 
     def own_statistics(self) -> list[Tensor]:
         """Those that the model itself expects, which are those of a row with nothing observed."""
-        return self.expect(self.prepare(self._blank), self._blank.new_ones(1))[:-1]
+        return self.expect(self._blank, self._blank.new_ones(1))[:-1]
 
-    def _places(self) -> Iterator[tuple[NetworkEM, slice]]:
-        """Each component, and where its statistics lie in the list."""
+    def _by_part(self, statistics: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
         start = 0
         for part in self.parts:
-            yield part, slice(start, start + part.statistics_count)
+            yield statistics[start : start + part.statistics_count]
             start += part.statistics_count
 
-    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Sequence[float]) -> None:
-        """Set all parameters. ``smoothing`` gives, for each statistic that is a stack, its states' pseudo-rows."""
-        self.shares = (statistics[-1] + 1e-12) / statistics[-1].sum()
-        for part, places in self._places():
-            part.maximise(statistics[places], count, smoothing[places])
+    def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Smoothing) -> None:
+        """Set the parameters from statistics whose weights add up to 1 over ``count`` rows."""
+        shares = statistics[-1].clamp_min(LEAST_PROBABILITY)
+        self.shares = shares / shares.sum()
+        for part, own in zip(self.parts, self._by_part(statistics), strict=True):
+            part.maximise(own, count, smoothing)
 
     def retuned(
-        self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Sequence[float]
-    ) -> list[float]:
-        """Move each stack's smoothing one notch in the direction that makes the held-out counts more likely."""
-        tuned = list(smoothing)
-        for part, places in self._places():
-            for place in range(places.start, places.start + len(part.stacks)):
-                less = max(_LEAST_SMOOTHING, min(_MOST_SMOOTHING, smoothing[place] / _NOTCH))
-                more = max(_LEAST_SMOOTHING, min(_MOST_SMOOTHING, smoothing[place] * _NOTCH))
-                ratio = _smoothed(statistics[place] * count, more) / _smoothed(statistics[place] * count, less)
-                gain = float((held_out[place] * ratio.log()).sum())
-                # Where smoothing makes no difference, rounding must not decide.
-                if abs(gain) >= 1e-9:
-                    tuned[place] = more if gain > 0 else less
-        return tuned
+        self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Smoothing
+    ) -> Smoothing:
+        """Move each kind's smoothing one notch in the direction that makes the held-out counts more likely."""
+        now = {kind: smoothing.get(kind, FIRST_PSEUDO_ROWS) for part in self.parts for kind in part.flat.kinds}
+        less = {kind: max(_FEWEST_PSEUDO_ROWS, rows / _NOTCH) for kind, rows in now.items()}
+        more = {kind: min(_MOST_PSEUDO_ROWS, rows * _NOTCH) for kind, rows in now.items()}
+        gains: Counter[str] = Counter()
+        for part, own, held in zip(self.parts, self._by_part(statistics), self._by_part(held_out), strict=True):
+            counts = own[0].double() * count
+            ratio = part.flat.smoothed(counts, more) / part.flat.smoothed(counts, less)
+            gains.update(part.flat.sums_by_kind(held[0] * ratio.log()))
+        for kind, gain in gains.items():
+            if abs(gain) > _NO_DIFFERENCE:
+                now[kind] = more[kind] if gain > 0 else less[kind]
+        return now
 
     def model(self) -> Density:
         """A model with the present parameters."""
-        parts = [part.build() for part in self.parts]
+        parts = [part.model() for part in self.parts]
         return parts[0] if len(parts) == 1 else Mixture(parts, self.shares)
-
-
-def _smoothed(counts: Tensor, rows: float) -> Tensor:
-    """Conditional probabilities from a stack of expected counts, with ``rows`` pseudo-rows in each column.
-
-    The pseudo-rows follow the geometric mean of the column and the node's marginal. That pulls the states
-    together, yet leaves near 0 what a state rules out.
-    """
-    marginal, totals = counts.sum(2, keepdim=True), counts.sum(1, keepdim=True) + 1e-6
-    # What no row has shown, such as a tail, gets half a row; many such things share two rows.
-    unseen = (0.5 - marginal).clamp_min(0)
-    unseen = unseen / (unseen.sum(1, keepdim=True) / 2).clamp_min(1)
-    counts = counts + unseen * (totals / totals.sum(2, keepdim=True))
-    prior = ((marginal + unseen) * (counts + 1e-4)).sqrt()
-    smoothed = counts + prior * (rows / prior.sum(1, keepdim=True))
-    return smoothed / smoothed.sum(1, keepdim=True)

@@ -21,8 +21,8 @@ from torchtt.learn.learner import Learner, Outcome, State
 from torchtt.learn.likelihood.blocks.planner import Planner
 from torchtt.learn.likelihood.component import ComponentFit, ComponentState
 from torchtt.learn.likelihood.methods import full_pass, mean_log_likelihood
-from torchtt.learn.likelihood.network_fit import Task
 from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.likelihood.task import Task
 from torchtt.tree import DimensionTree, Ranks
 
 # Beyond this many rows, the batches of the last step leave some out, so passes over all rows follow.
@@ -107,7 +107,6 @@ class LikelihoodLearner(Learner[LikelihoodState]):
             options=self.options,
             tree=self.fixed_tree,
             ranks=self.fixed_ranks,
-            free_variables=len(self.free),
             has_given_rows=self.given_rows is not None,
             split=self._split,
             generator=self._generator,

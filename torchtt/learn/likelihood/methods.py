@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +18,9 @@ from torchtt._support.draws import permutation
 from torchtt.density import Density
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.em import EM, Prepared
+from torchtt.learn.likelihood.flat_cores import Smoothing
 from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.likelihood.ties import Tally, recounted
 from torchtt.learn.rows import Rows, add_up
 
 # A step is long enough for its average to be steady, and short enough to look at held-out rows often.
@@ -25,6 +29,12 @@ FEWEST_BATCHES, MOST_BATCHES = 8, 32
 _TEMPERING = 0.72
 # The share of the running statistics that a batch replaces. A block's covariances need a longer memory.
 _STEP_SIZE, _STEP_SIZE_WITH_BLOCKS = 0.9, 0.7
+# Few rows are cut into this many batches, as long as those are not tiny. Many rows get batches between two sizes.
+_BATCHES_OF_FEW_ROWS = 4
+_TINY_EM_BATCH, _EM_BATCHES, _EM_BATCH_WITH_BLOCKS = 64, (1024, 2048), 4096
+_TINY_GRADIENT_BATCH, _GRADIENT_BATCHES = 32, (256, 2048)
+# Features are kept if they fit in memory. A leaf with more functions than this has codes, which take far less.
+_MOST_DENSE_FUNCTIONS = 100
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,6 @@ class EMProgress:
 
     running: list[Tensor]
     """The running statistics."""
-    smoothing: list[float]
-    """The pseudo-rows of each statistic."""
 
 
 @dataclass(frozen=True)
@@ -52,39 +60,81 @@ Progress = EMProgress | GradientProgress
 
 
 class Step(NamedTuple):
+    """The result of one step.
+
+    Attributes:
+        progress: What the next step starts from.
+        smoothing: The smoothing for the next step.
+        model: The model that this one made.
+        training: The mean log-likelihood of the training rows.
+        held_out: That of the held-out rows, if there are any.
+    """
+
     progress: Progress
+    smoothing: Smoothing
     model: Density
     training: float
-    """The mean log-likelihood of the training rows; ``held_out`` is that of the others."""
     held_out: float | None
 
 
-class Method(ABC):
-    def __init__(
-        self,
-        model: Density,
-        training: Rows,
-        held_out: Rows | None,
-        options: LikelihoodOptions,
-        generator: torch.Generator,
-    ) -> None:
-        self.template, self.training, self.held_out, self.options = model, training, held_out, options
+class Batches:
+    """A fit's rows, cut into batches. They outlive changes of the model, and so do the features that EM makes of them.
+
+    Args:
+        training: The rows to cut.
+        held_out: The rows that judge, if any.
+        generator: Shuffles the rows.
+    """
+
+    def __init__(self, training: Rows, held_out: Rows | None, generator: torch.Generator) -> None:
+        self.training, self.held_out = training, held_out
         # Uneven weights act like fewer rows.
         total, squares = training.group.sum([training.weights.sum(), training.weights.square().sum()])
-        rows = float(total**2 / squares)
-        count = max(1, round(rows / (options.batch_size or self._batch_size(rows))))
-        order = permutation(len(training), generator).to(training.x.device)
-        self.batches = [training.select(part) for part in order.tensor_split(count)]
+        self.effective_rows = float(total**2 / squares)
+        self.prepared: defaultdict[Hashable, dict[Hashable, Prepared]] = defaultdict(dict)
+        self._order = permutation(len(training), generator).to(training.x.device)
+        self._batches: list[Rows] = []
+
+    def of_size(self, size: float) -> list[Rows]:
+        """Batches of about this many effective rows, over all processes."""
+        count = max(1, round(self.effective_rows / size))
+        if count != len(self._batches):
+            self._batches = [self.training.select(part) for part in self._order.tensor_split(count)]
+            self.prepared.clear()
+        return self._batches
+
+    def usual_size(self, tiny: float, least: float, most: float) -> float:
+        """A size at which a step sees all rows if it can, and few rows still make several batches."""
+        wanted = min(most, max(least, self.effective_rows / MOST_BATCHES))
+        return max(tiny, min(wanted, self.effective_rows / _BATCHES_OF_FEW_ROWS))
+
+
+class Method(ABC):
+    """A way to improve one model's parameters. It keeps no progress: each step is given that.
+
+    Args:
+        model: The model to start from, which is left unchanged.
+        rows: The fit's rows.
+        options: The fit's options.
+    """
+
+    def __init__(self, model: Density, rows: Batches, options: LikelihoodOptions) -> None:
+        self.template, self.rows, self.options = model, rows, options
+        self.batches = rows.of_size(options.batch_size or self._batch_size())
 
     @abstractmethod
-    def _batch_size(self, rows: float) -> float: ...
+    def _batch_size(self) -> float: ...
 
     @abstractmethod
-    def begin(self) -> Progress: ...
+    def step(self, progress: Any, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
+        """Learn from 8 to 32 batches.
 
-    @abstractmethod
-    def step(self, progress: Any, rate: float, generator: torch.Generator) -> Step:
-        """``rate`` scales the step size."""
+        Args:
+            progress: That of an earlier step, or None to start from the model.
+            smoothing: That of the last step.
+            rate: A factor on the step size.
+            generator: Chooses the batches.
+        """
 
     def _schedule(self, generator: torch.Generator) -> list[int]:
         rounds = math.ceil(FEWEST_BATCHES / len(self.batches))
@@ -95,97 +145,105 @@ class OnlineEM(Method):
     """Each batch's statistics replace most of the running ones, and a step's model uses their average.
 
     So a row is nearly always judged by parameters that other rows made, which holds back overfitting.
+
+    Args:
+        model: The model to start from, which is left unchanged.
+        rows: The fit's rows.
+        options: The fit's options.
+        sample: Rows (d, m) that all processes share.
     """
 
-    def __init__(
-        self,
-        model: Density,
-        training: Rows,
-        held_out: Rows | None,
-        options: LikelihoodOptions,
-        generator: torch.Generator,
-        sample: Tensor,
-    ) -> None:
+    def __init__(self, model: Density, rows: Batches, options: LikelihoodOptions, sample: Tensor) -> None:
         self.em = _em(model, sample, options)
-        self.has_blocks = any(part.fitted_leaves for part in self.em.parts)
-        super().__init__(model, training, held_out, options, generator)
-        functions = sum(min(basis.size, 100) for _, part in model.terms() for basis in part.leaf_bases)
-        self._caches = 8 * functions * len(training) <= options.memory
-        self._prepared: dict[Any, dict[int, list[Prepared]]] = {}
+        self.has_blocks = any(part.learners for part in self.em.parts)
+        super().__init__(model, rows, options)
+        sizes = [part.leaves[number].size for part in self.em.parts for number in part.plan.other_leaves]
+        functions = sum(min(size, _MOST_DENSE_FUNCTIONS) for size in sizes)
+        self._keeps_features = torch.float64.itemsize * functions * len(rows.training) <= options.memory
+        self._first = EMProgress(self.em.own_statistics())
 
-    def _batch_size(self, rows: float) -> float:
+    def _batch_size(self) -> float:
         if self.options.full_batch:
-            return rows
-        largest = 4096 if self.has_blocks else min(2048, max(1024, rows / MOST_BATCHES))
-        return max(64, min(largest, rows / 4, self.em.most_rows))
+            return self.rows.effective_rows
+        if self.has_blocks:
+            return self.rows.usual_size(_TINY_EM_BATCH, _EM_BATCH_WITH_BLOCKS, _EM_BATCH_WITH_BLOCKS)
+        return self.rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES)
 
-    def _expect(self, rows: Rows, key: Any, power: float = 1.0) -> tuple[list[Tensor], float]:
-        cache = self._prepared.setdefault(key, {}) if self._caches else None
+    def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> tuple[list[Tensor], float]:
+        cache = self.rows.prepared[key] if self._keeps_features else None
         *statistics, log_likelihood, total = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
         return [part / float(total) for part in statistics], float(log_likelihood / total)
 
-    def begin(self) -> Progress:
-        statistics = self.em.own_statistics()
-        return EMProgress(statistics, _first_smoothing(self.options, statistics))
-
-    def step(self, progress: EMProgress, rate: float, generator: torch.Generator) -> Step:
-        running, smoothing, count = progress.running, progress.smoothing, self.training.count
+    def step(self, progress: EMProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
+        running, count = (progress or self._first).running, self.rows.training.count
+        used = _given_smoothing(self.em, self.options) or smoothing
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
-        size = 1.0 if len(self.batches) == 1 else rate * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
-        schedule, total, training = self._schedule(generator), None, 0.0
+        size = rate * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
+        is_exact = len(self.batches) == 1
+        schedule, training = self._schedule(generator), 0.0
+        average = [torch.zeros_like(part) for part in running]
         for batch in schedule:
-            self.em.maximise(running, count, smoothing)
+            self.em.maximise(running, count, used)
             statistics, log_likelihood = self._expect(self.batches[batch], batch, power)
-            running = [old.lerp(new, size) for old, new in zip(running, statistics, strict=True)]
-            total = running if total is None else add_up([total, running])
+            running = [old.lerp(new, 1.0 if is_exact else size) for old, new in zip(running, statistics, strict=True)]
+            for total, part in zip(average, running, strict=True):
+                total.add_(part, alpha=1 / len(schedule))
             training += log_likelihood / len(schedule)
-        assert total is not None
-        average = running if len(self.batches) == 1 else [part / len(schedule) for part in total]
-        self.em.maximise(average, count, smoothing)
+        if is_exact:
+            average = running
+        self.em.maximise(average, count, used)
         if power != 1:
             training = self._expect(self.batches[0], 0)[1]
         held_out = None
-        if self.held_out is not None:
-            statistics, held_out = self._expect(self.held_out, "held out")
+        if self.rows.held_out is not None:
+            statistics, held_out = self._expect(self.rows.held_out, "held out")
             if self.options.smoothing is None:
                 smoothing = self.em.retuned(average, statistics, count, smoothing)
-        return Step(EMProgress(running, smoothing), self.em.model(), training, held_out)
+        return Step(EMProgress(running), smoothing, self.em.model(), training, held_out)
 
 
 def full_pass(model: Density, data: Data, options: LikelihoodOptions) -> tuple[Density, float]:
     """One exact EM update from all rows of the source, and their mean log-likelihood before it."""
-    em = _em(model, data.common_sample, options)
-    (*statistics, log_likelihood, _), total, count = data.stream(em.terms)
-    em.maximise([part / total for part in statistics], count, _first_smoothing(options, statistics))
-    return em.model(), float(log_likelihood) / total
+    em, tally = _em(model, data.common_sample, options), Tally.for_model(model)
+
+    def terms(chunk: Rows) -> Iterator[list[Tensor]]:
+        tally.add(chunk)
+        return em.terms(chunk)
+
+    (*statistics, log_likelihood, _), total, count = data.stream(terms)
+    em.maximise([part / total for part in statistics], count, _given_smoothing(em, options))
+    return recounted(em.model(), tally, data.group), float(log_likelihood) / total
 
 
 def _em(model: Density, sample: Tensor, options: LikelihoodOptions) -> EM:
     return EM(model, sample, torch.float64 if options.full_batch else torch.float32)
 
 
-def _first_smoothing(options: LikelihoodOptions, statistics: list[Tensor]) -> list[float]:
-    return [options.smoothing or 1.0] * len(statistics)
+def _given_smoothing(em: EM, options: LikelihoodOptions) -> Smoothing:
+    """The caller's smoothing for every kind of core; empty if there is none."""
+    if options.smoothing is None:
+        return {}
+    return {kind: options.smoothing for part in em.parts for kind in part.flat.kinds}
 
 
 class Gradient(Method):
     """Any torch optimiser on the cores' logits. Across processes the gradients are summed like any other sum."""
 
-    def _batch_size(self, rows: float) -> float:
-        return max(32, min(rows / 4, max(256, min(2048, rows / MOST_BATCHES))))
+    def _batch_size(self) -> float:
+        return self.rows.usual_size(_TINY_GRADIENT_BATCH, *_GRADIENT_BATCHES)
 
-    def begin(self) -> Progress:
-        return GradientProgress(self.template)
-
-    def step(self, progress: GradientProgress, rate: float, generator: torch.Generator) -> Step:
+    def step(
+        self, progress: GradientProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator
+    ) -> Step:
+        progress = progress or GradientProgress(self.template)
         schedule = self._schedule(generator)
         # An optimiser's memory can mislead it, as L-BFGS's does when the rows change; then it starts afresh.
         for attempt in (progress, GradientProgress(progress.model)):
             model, optimizer, training = self._descend(attempt, rate, schedule)
             if math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters()):
                 result = GradientProgress(model, optimizer.state_dict(), rate)
-                held_out = None if self.held_out is None else mean_log_likelihood(model, self.held_out)
-                return Step(result, model, training, held_out)
+                held_out = None if self.rows.held_out is None else mean_log_likelihood(model, self.rows.held_out)
+                return Step(result, smoothing, model, training, held_out)
         raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
 
     @torch.inference_mode(False)
@@ -220,4 +278,5 @@ class Gradient(Method):
 
 
 def mean_log_likelihood(model: Density, rows: Rows) -> float:
+    """The weighted mean over the rows of all processes."""
     return float(rows.group.sum([model.log_prob(rows.x.T).double() @ rows.weights])[0])

@@ -1,129 +1,51 @@
-"""The training of one network over given bases: search for a size, train the winner, take in the held-out rows."""
+"""The fit of one network over given bases: search for its structure, train it, and take in the held-out rows."""
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-import numpy as np
 import torch
 
 from torchtt.bases import Basis
-from torchtt.density import Density
-from torchtt.density.layout import leaf_columns
-from torchtt.learn.data import Data
+from torchtt.density import Density, TreeDensity
 from torchtt.learn.learner import Outcome
-from torchtt.learn.likelihood import structure
-from torchtt.learn.likelihood.methods import Gradient, Method, OnlineEM, Progress
-from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.likelihood.flat_cores import Smoothing
+from torchtt.learn.likelihood.methods import Batches, Gradient, Method, OnlineEM, Progress
+from torchtt.learn.likelihood.rounds import Leader, Rounds, Search
+from torchtt.learn.likelihood.task import Task
+from torchtt.learn.likelihood.ties import Tally, recounted, with_small_tables_expanded
 from torchtt.learn.rows import Rows
-from torchtt.tree import DimensionTree, Ranks
 
-# Each size gets this many steps in the search, by when the better of two sizes usually leads.
-_TRIAL_STEPS = 6
 # When held-out rows stop gaining, the step size is multiplied by this factor. The last cut ends the training.
 _CUT_FACTOR = 0.4
 _CUTS = 3
+# A random start may stay level for this many steps before it finds its way.
+_STEPS_BEFORE_A_CUT = 6
 # Smaller gains, in nats a row, are not worth more steps. Continuous variables creep on for longer, and ask for more.
 _GAIN_A_VARIABLE = 5e-5
 _GAIN_A_CONTINUOUS_VARIABLE = 5e-4
-# Finer splines keep paying after the rank has reached its cap, up to this size.
-_LARGEST_SIZE = 64
-# Ties between continuous variables keep paying for more states, which a table this narrow can afford.
-_FEW_VARIABLES = 32
-_MAX_RANK, _MAX_RANK_OF_FEW_VARIABLES = 32, 64
-# The search starts no higher than this. A dense node costs r³ and a factorised one r².
-_FIRST_FACTORISED_SIZE, _FIRST_DENSE_SIZE = 32, 8
-# A small table holds out a larger share, to keep its score from being noise; a huge one needs only so many rows.
-_FEW_ROWS = 1000
-_HELD_OUT_SHARE, _HELD_OUT_SHARE_OF_FEW_ROWS = 0.1, 0.2
-_MOST_HELD_OUT_ROWS = 20_000
-
-
-@dataclass(frozen=True)
-class Task:
-    """What all networks of one fit share."""
-
-    data: Data
-    options: LikelihoodOptions
-    tree: DimensionTree | None
-    """The caller's tree, if any."""
-    ranks: Ranks | None
-    """The caller's ranks, if any."""
-    free_variables: int
-    """The number of continuous variables whose bases grow with the size."""
-    has_given_rows: bool
-    """Whether the held-out rows are the caller's, which are never trained on."""
-    split: Callable[[float, int], tuple[Rows, Rows | None]]
-    """The training and held-out rows for a default share and a component."""
-    generator: Callable[..., torch.Generator]
-    """A generator that depends on the seed and its arguments alone."""
-    dependence: Callable[[], np.ndarray]
-    """The mutual information of each pair of variables."""
-
-    @property
-    def max_rank(self) -> int:
-        """The caller's cap on the ranks, or the default one."""
-        if self.options.max_rank is not None:
-            return self.options.max_rank
-        if self.free_variables and self.options.factorised and self.data.d <= _FEW_VARIABLES:
-            return _MAX_RANK_OF_FEW_VARIABLES
-        return _MAX_RANK
-
-    @property
-    def sizes(self) -> list[int]:
-        """The sizes that can be tried. One number sets the rank, the splines' intervals and the blocks' laws."""
-        if not self.free_variables and (self.ranks is not None or self.data.d == 1):
-            return [1]
-        largest = max(_LARGEST_SIZE, self.max_rank) if self.free_variables else self.max_rank
-        return sorted({min(2**power, largest) for power in range(1, max(2, largest).bit_length() + 1)})
-
-    @property
-    def first_size(self) -> int:
-        """Where the search starts: about nine rows for each entry of a factorised core."""
-        most = _FIRST_FACTORISED_SIZE if self.options.factorised else _FIRST_DENSE_SIZE
-        wanted = min(self.data.sample.count**0.5 / 3, most)
-        return min(self.sizes, key=lambda size: abs(math.log(size / wanted)))
-
-
-class Design(NamedTuple):
-    """One way to choose a network's bases, such as with or without Gaussian blocks."""
-
-    bases: Callable[[int, torch.Generator], Sequence[Basis]]
-    """One basis for each variable, at a given size."""
-    handicap: float = 0.0
-    """The nats a row by which it must beat the other designs."""
-
-
-class Setting(NamedTuple):
-    """What the search chooses."""
-
-    size: int
-    design: Hashable
-    """A key of the fit's designs."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """The training of one network of fixed structure."""
+    """The training of one model of fixed structure."""
 
-    setting: Setting
     template: Density
     """The first model, which fixes the structure."""
     best_model: Density
-    progress: Progress | None = None
-    best_progress: Progress | None = None
     score: float = -math.inf
     """The best model's mean log-likelihood, on held-out rows if there are any."""
+    progress: Progress | None = None
+    best_progress: Progress | None = None
     steps: int = 0
     stale: int = 0
     """The steps since the last worthwhile gain."""
     cuts: int = 0
     """How often the step size has been lowered."""
-    on_all_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -133,143 +55,155 @@ class NetworkState:
     stage: str
     """One of "search", "train", "all rows" and "done"."""
     run: Run
-    leader: Run | None = None
-    """The best of the runs that the search has completed."""
-    tried: tuple[Setting, ...] = ()
+    search: Search
+    smoothing: Smoothing = field(default_factory=dict)
 
     @property
     def done(self) -> bool:
+        """Whether the network is finished."""
         return self.stage == "done"
+
+    @property
+    def score(self) -> float:
+        """The mean log-likelihood of the held-out rows under the best model so far."""
+        return self.run.score if self.search.leader is None else max(self.run.score, self.search.leader.score)
+
+    @property
+    def promise(self) -> float:
+        """An optimistic guess at the score that the search will end with."""
+        return math.inf if math.isinf(self.search.to_come) else self.score + self.search.to_come
 
     @property
     def best_model(self) -> Density:
         """The best model so far. It belongs to the state, so copy it before changing it."""
-        if self.leader is not None and self.leader.score > self.run.score:
-            return self.leader.best_model
+        if self.search.leader is not None and self.search.leader.score > self.run.score:
+            return self.search.leader.model
         return self.run.best_model
 
 
 class NetworkFit:
-    """Trains one network. It keeps only caches: each step maps a `NetworkState` to the next.
+    """Fits one network. It keeps only caches: each step maps a `NetworkState` to the next.
 
     Args:
         task: What all networks of the fit share.
-        designs: The ways to choose the bases, under plain keys. The search starts with the first.
+        bases: One basis for each variable, with the splines that are left to the fit at a number of intervals.
         component: The network's number in the mixture. Later ones get perturbed trees and other held-out rows.
     """
 
-    def __init__(self, task: Task, designs: Mapping[Hashable, Design], component: int) -> None:
-        self.task, self.designs, self.component = task, designs, component
-        self._cached: tuple[tuple[Setting, bool], Method] | None = None
+    def __init__(self, task: Task, bases: Callable[[int], Sequence[Basis]], component: int) -> None:
+        self.task, self.bases, self.component = task, bases, component
+        self._method: Method | None = None
+        self._stage = ""
 
-    def searching(self) -> NetworkState:
-        """The state that starts with a search for the size and the design."""
-        return NetworkState("search", self._new_run(self._first_setting))
+    def searching(self, most_rounds: float = math.inf) -> NetworkState:
+        """The state that starts from nothing, and keeps at most this many rounds of the search."""
+        search, model = self._rounds.first(most_rounds)
+        return NetworkState("train" if search.phase == "over" else "search", Run(model, model), search)
 
     def following(self, previous: NetworkState) -> NetworkState:
-        """The state that starts a further component, with the setting that the previous one ended with."""
-        size, design = previous.run.setting
-        if self.component == 1:
-            # Averaging removes much of the noise, so later components may be larger than the best single one.
-            larger = min((other for other in self.task.sizes if other > size), default=size)
-            size = max(size, min(larger, self.task.first_size))
-        return NetworkState("train", self._new_run(Setting(size, design)))
+        """The state that starts a further component. It spares the rounds that did not pay in the previous one."""
+        return replace(self.searching(previous.search.rounds or math.inf), smoothing=previous.smoothing)
 
     def continuing(self, model: Density) -> NetworkState:
         """The state that goes on from a model, which may be a mixture and is left unchanged."""
-        template = copy.deepcopy(model).to(self.task.data.device, torch.float64).requires_grad_()
-        return NetworkState("train", Run(self._first_setting, template, best_model=template))
+        template = model.detached().to(self.task.data.device, torch.float64).requires_grad_()
+        template = _counted_on(template, self._rows.training)
+        return NetworkState("train", Run(template, template), Search("over"))
 
     def step(self, state: NetworkState, generator: torch.Generator) -> tuple[NetworkState, Outcome]:
-        """Improve the current run once, and decide what comes next."""
+        """Improve the current model once, and decide what comes next."""
         run = state.run
-        method = self._method(run)
-        step = method.step(run.progress or method.begin(), _CUT_FACTOR**run.cuts, generator)
+        step = self._method_for(state).step(run.progress, state.smoothing, _CUT_FACTOR**run.cuts, generator)
         score = step.training if step.held_out is None else step.held_out
         if not math.isfinite(score):
             raise ValueError("the log-likelihood is not finite; rescale the data, or report this with the data")
 
-        worthwhile = _GAIN_A_VARIABLE * self.task.data.d + _GAIN_A_CONTINUOUS_VARIABLE * self.task.free_variables
-        stale = 0 if score > run.score + worthwhile else run.stale + 1
+        stale = 0 if score > run.score + self._least_gain(step.model.bases) else run.stale + 1
         run = replace(run, progress=step.progress, steps=run.steps + 1, stale=stale)
-        if score > run.score or run.on_all_rows:
+        if score > run.score or state.stage == "all rows":
             run = replace(run, score=score, best_progress=step.progress, best_model=step.model)
+        state = replace(state, run=run, smoothing=step.smoothing)
 
-        decide = self._search if state.stage == "search" else self._train
-        held_out_risk = None if step.held_out is None else -step.held_out
-        outcome = Outcome.of(method.template, -step.training, held_out_risk)
-        return decide(replace(state, run=run), holds_out=method.held_out is not None), outcome
+        state = self._search(state, generator) if state.stage == "search" else self._train(state)
+        shown = state.best_model if state.done else step.model
+        return state, Outcome.of(shown, -step.training, None if step.held_out is None else -step.held_out)
 
-    def _search(self, state: NetworkState, holds_out: bool) -> NetworkState:
-        """Give each size a few steps, moving to neighbours while they win, and then try the other designs."""
-        if state.run.steps < min(_TRIAL_STEPS, self.task.options.max_steps):
+    def _search(self, state: NetworkState, generator: torch.Generator) -> NetworkState:
+        """Change the model once it has had its steps."""
+        run = state.run
+        if run.steps < min(state.search.steps, self.task.options.max_steps):
             return state
-        tried = (*state.tried, state.run.setting)
-        runs = filter(None, (state.leader, state.run))
-        leader = max(runs, key=lambda run: run.score - self.designs[run.setting.design].handicap)
+        assert isinstance(run.best_model, TreeDensity)
+        search, model = self._rounds.next(state.search, Leader(run.best_model, run.score), state.smoothing, generator)
+        if search.phase != "over":
+            # Until the changed model has had a step, the one it came from is the best that this run has.
+            return replace(state, run=Run(model, run.best_model), search=search)
+        if search.leader is None:
+            return replace(state, stage="train", run=Run(model, model), search=search)
+        # The search has already trained at the full step size.
+        run = Run(model, model, search.leader.score, cuts=1)
+        return replace(state, stage="train", run=run, search=replace(search, leader=None))
 
-        sizes = self.task.sizes
-        place = sizes.index(leader.setting.size)
-        wanted = [Setting(size, leader.setting.design) for size in sizes[max(0, place - 1) : place + 2]]
-        wanted += [Setting(self.task.first_size, design) for design in self.designs]
-        untried = [setting for setting in wanted if setting not in tried]
-        if untried and holds_out:
-            return NetworkState("search", self._new_run(untried[0]), leader, tried)
-        return self._train(NetworkState("train", leader), holds_out)
-
-    def _train(self, state: NetworkState, holds_out: bool) -> NetworkState:
+    def _train(self, state: NetworkState) -> NetworkState:
         """Lower the step size when gains stop, and end with one step that takes in the held-out rows."""
         run, options = state.run, self.task.options
-        if run.on_all_rows:
-            return NetworkState("done", run)
-        if run.stale >= options.patience and run.steps > _TRIAL_STEPS:
+        if state.stage == "all rows":
+            return self._done(state)
+        if run.stale >= options.patience and (run.cuts or run.steps > _STEPS_BEFORE_A_CUT):
             run = replace(run, stale=0, cuts=run.cuts + 1)
         if run.cuts < _CUTS and run.steps < options.max_steps:
-            return NetworkState("train", run)
-        if holds_out and not self.task.has_given_rows:
-            # After the last cut, the step would be too small for the new rows to count.
-            run = replace(run, on_all_rows=True, progress=run.best_progress, cuts=min(run.cuts, 1))
-            return NetworkState("all rows", run)
-        return NetworkState("done", run)
+            return replace(state, run=run)
+        if self._rows.held_out is None or self.task.has_given_rows:
+            return self._done(state)
+        # After the last cut, the step would be too small for the new rows to count.
+        run = replace(run, progress=run.best_progress, cuts=min(run.cuts, 1))
+        if (counted := _counted_on(run.best_model, self.task.data.sample)) is not run.best_model:
+            run = replace(run, template=counted, progress=None)
+        return replace(state, stage="all rows", run=run)
 
-    @property
-    def _first_setting(self) -> Setting:
-        return Setting(self.task.first_size, next(iter(self.designs)))
+    def _done(self, state: NetworkState) -> NetworkState:
+        if state.search.warning is not None:
+            warnings.warn(state.search.warning, stacklevel=2)
+        model = state.run.best_model
+        if state.search.rounds and self.task.tree is None:
+            assert isinstance(model, TreeDensity)
+            model = with_small_tables_expanded(model)
+        return replace(state, stage="done", run=replace(state.run, best_model=model))
 
-    def _new_run(self, setting: Setting) -> Run:
-        task, factorised = self.task, self.task.options.factorised
-        generator = task.generator(self.component, *setting)
-        bases = self.designs[setting.design].bases(setting.size, generator)
-        tree = task.tree
-        if tree is None:
-            perturbation = generator if self.component else None
-            rows = task.data.sample.count
-            tree = structure.dependence_tree(task.dependence(), leaf_columns(bases), not factorised, rows, perturbation)
-        ranks = task.ranks or min(setting.size, task.max_rank)
-        model = structure.first_model(task.data.common_sample, bases, tree, ranks, factorised, generator)
-        model = model.to(task.data.device, torch.float64)
-        return Run(setting, model, best_model=model)
+    @staticmethod
+    def _least_gain(bases: Sequence[Basis]) -> float:
+        continuous = sum(not basis.discrete for basis in bases)
+        return _GAIN_A_VARIABLE * len(bases) + _GAIN_A_CONTINUOUS_VARIABLE * continuous
 
-    def _method(self, run: Run) -> Method:
-        key = (run.setting, run.on_all_rows)
-        if self._cached is None or self._cached[0] != key:
-            self._cached = None  # free the old rows and features before making new ones
-            self._cached = (key, self._new_method(run))
-        return self._cached[1]
+    def _batches(self, training: Rows, held_out: Rows | None) -> Batches:
+        return Batches(training, held_out, self.task.generator("batches", self.component, training.group.rank))
 
-    def _new_method(self, run: Run) -> Method:
-        data, options = self.task.data, self.task.options
-        if run.on_all_rows:
-            training, held_out = data.sample, None
+    @cached_property
+    def _rows(self) -> Batches:
+        return self._batches(*self.task.rows(self.component))
+
+    @cached_property
+    def _rounds(self) -> Rounds:
+        return Rounds(self.task, self.bases, self.component, self._rows, self._least_gain(self.bases(2)))
+
+    def _method_for(self, state: NetworkState) -> Method:
+        """The search always uses EM, since its changes need only a few steps of that to settle."""
+        data, options, template = self.task.data, self.task.options, state.run.template
+        if self._method is not None and self._method.template is template and self._stage == state.stage:
+            return self._method
+        self._method, self._stage, rows = None, state.stage, self._rows
+        if state.stage == "all rows":
+            rows.prepared.clear()  # free the old features before making new ones
+            rows = self._batches(data.sample, None)
+        if options.method == "em" or state.stage == "search":
+            self._method = OnlineEM(template, rows, options, data.common_sample)
         else:
-            training, held_out = self.task.split(_held_out_share(data.sample.count), self.component)
-        generator = self.task.generator("batches", self.component, data.group.rank)
-        if options.method == "em":
-            return OnlineEM(run.template, training, held_out, options, generator, data.common_sample)
-        return Gradient(run.template, training, held_out, options, generator)
+            self._method = Gradient(template, rows, options)
+        return self._method
 
 
-def _held_out_share(rows: float) -> float:
-    if rows <= _FEW_ROWS:
-        return _HELD_OUT_SHARE_OF_FEW_ROWS
-    return min(_HELD_OUT_SHARE, _MOST_HELD_OUT_ROWS / rows)
+def _counted_on(model: Density, rows: Rows) -> Density:
+    """The model with its tables of counts, if it has any, made from these rows."""
+    tally = Tally.for_model(model)
+    tally.add(rows)
+    return recounted(model, tally, rows.group)

@@ -22,10 +22,10 @@ class LikelihoodOptions(Options):
     start: Density | None = None
     """A non-negative model to continue from. It fixes bases, trees and ranks, and is left unchanged."""
     max_rank: int | None = None
-    """The highest rank to try; by default 32, or 64 for factorised nodes on at most 32 variables of which
-    some are continuous."""
+    """A cap on the ranks; the fit warns if it costs likelihood. By default only ``memory`` limits them, except
+    that dense nodes stop at 16, and a fit without held-out rows at 32."""
     max_steps: int = 100
-    """The most steps for each network. A step is 8 to 32 batches."""
+    """The most steps after each change of a network's structure. A step is 8 to 32 batches."""
     patience: int = 2
     """The steps without a gain on held-out rows before the step size is cut; the third cut ends the fit."""
     factorised: bool = True

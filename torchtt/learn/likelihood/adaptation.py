@@ -1,0 +1,209 @@
+"""The changes that the search makes to a network between steps of EM. Each maps a model to a new model."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtt._support.draws import normals
+from torchtt._support.limits import require_memory
+from torchtt.bases import Basis
+from torchtt.density import TreeDensity
+from torchtt.learn.likelihood import ranks, tree_moves
+from torchtt.learn.likelihood.beliefs import Beliefs, Probe
+from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY
+from torchtt.learn.likelihood.latent_tree import LatentTree
+from torchtt.learn.likelihood.structure import Dependence
+from torchtt.learn.likelihood.ties import Ties
+from torchtt.learn.plain import from_plain, to_plain
+from torchtt.learn.rows import Rows
+from torchtt.leaves.basis import as_leaf
+from torchtt.network import TreeTensor, algebra
+from torchtt.tree import DimensionTree
+
+# Changes are scored on this many rows for each state of the largest node, within bounds and within a budget of numbers.
+_ROWS_A_STATE = 48
+_FEWEST_PROBE_ROWS, _MOST_PROBE_ROWS = 2048, 16_384
+_PROBE_NUMBERS, _FEWEST_ROWS_IN_BUDGET = 2**25, 256
+# EM wins back about half of what dissolving a node loses at first, but little of what merging two states loses.
+_DISSOLVING_PRICE = 2.0
+# A state is split if merging it would lose this many times what its values cost, since its halves will earn less.
+_SPLITTING_PRICE = 1.0
+# A value in training takes about this many bytes: statistics, models, their best copies, and indices.
+_BYTES_A_VALUE = 128
+# The rows and the EM updates with which a spline's functions are written in terms of a finer spline's.
+_TRANSFER_ROWS, _TRANSFER_UPDATES = 4096, 8
+# A dense core starts with this share of noise, without which EM could not leave the factorised form.
+_DENSE_NOISE = 0.05
+
+
+class Cap(NamedTuple):
+    """The most states that a node may have, and the option that sets that number."""
+
+    states: int
+    option: str
+
+
+class Adaptation:
+    """The changes of one network's ranks and tree. Every process gets the first one's result.
+
+    Args:
+        training: The rows that propose changes.
+        held_out: The rows that judge those which cannot be undone.
+        price: The nats a row that a stored value must earn.
+        tree: The caller's tree, if any.
+        dependence: That of the variables.
+        ties: The candidates for tables of counts.
+    """
+
+    def __init__(
+        self,
+        training: Rows,
+        held_out: Probe,
+        price: float,
+        tree: DimensionTree | None,
+        dependence: Dependence,
+        ties: Ties,
+    ) -> None:
+        self.training, self.held_out, self.price, self.tree, self.ties = training, held_out, price, tree, ties
+        self.groups = dependence.groups()
+
+    def _probe(self, forest: LatentTree, generator: torch.Generator) -> Probe:
+        hidden = [forest.states(node) for node in forest.hidden]
+        wanted = min(_MOST_PROBE_ROWS, max(_FEWEST_PROBE_ROWS, _ROWS_A_STATE * max(hidden)))
+        numbers_a_row = sum(forest.states(node) * (2 + len(forest.joints[node])) for node in forest.hidden)
+        affordable = max(_FEWEST_ROWS_IN_BUDGET, _PROBE_NUMBERS // numbers_a_row)
+        return Probe(self.training, min(wanted, affordable), generator)
+
+    def agreed(self, model: TreeDensity) -> TreeDensity:
+        """The first process's model, since another machine's rounding might have tipped a choice."""
+        if self.training.group.size == 1:
+            return model
+        plain = to_plain(model.detached().cpu())
+        return from_plain(self.training.group.gather(plain)[0]).to(model.device)
+
+    def grown(self, model: TreeDensity, cap: int, generator: torch.Generator, every: bool) -> TreeDensity:
+        """Split every state, or those that earn their values well, as far as a cap allows."""
+        forest = LatentTree(model, self.tree)
+        if not forest.hidden:
+            return model
+        beliefs = None if every else Beliefs(forest, self._probe(forest, generator))
+        chosen = {}
+        for node in forest.hidden:
+            states = forest.laws[node].argsort(descending=True, stable=True)
+            if beliefs is not None and len(states) > 1:
+                states = states[ranks.are_valuable(beliefs, node, _SPLITTING_PRICE * self.price)[states]]
+            chosen[node] = states[: max(0, cap - forest.states(node))]
+        ranks.split_states(forest, chosen, generator)
+        return self.agreed(forest.model())
+
+    def reshaped(self, model: TreeDensity, generator: torch.Generator, moves_leaves: bool) -> TreeDensity:
+        """Cut the edges between independent groups, move leaves, and dissolve nodes that do not pay."""
+        forest = LatentTree(model)
+        if not forest.hidden:
+            return model
+        probe = self._probe(forest, generator)
+        if tree_moves.cut_independent(forest, self.groups, self.held_out):
+            forest = LatentTree(forest.model())
+        beliefs = Beliefs(forest, probe)
+        moves = tree_moves.find_moves(beliefs, self.held_out) if moves_leaves else []
+        busy = {node for move in moves for node in (move.source, move.target)}
+        tree_moves.dissolve_nodes(beliefs, _DISSOLVING_PRICE * self.price, busy)
+        tree_moves.move_leaves(forest, moves)
+        return self.agreed(forest.model())
+
+    def pruned(self, model: TreeDensity, generator: torch.Generator) -> TreeDensity:
+        """Merge the states that do not pay."""
+        forest = LatentTree(model, self.tree)
+        if not forest.hidden:
+            return model
+        # A single state would cut all of a node's edges for good, and that is for held-out rows to decide.
+        fewest = 2 if self.tree is None else 1
+        ranks.merge_states(Beliefs(forest, self._probe(forest, generator)), self.price, fewest)
+        return self.agreed(forest.model())
+
+    def simplified(self, model: TreeDensity, to_come: float) -> TreeDensity | None:
+        """Cut idle edges and make the ties that beat the network, as in `Ties.tie`. None if there are neither."""
+        forest = LatentTree(model, self.tree)
+        was_cut = self.tree is None and tree_moves.cut_independent(forest, self.groups, self.held_out)
+        tied = self.ties.tie(forest, self.held_out, self.price, to_come)
+        if not self.training.group.gather(was_cut or tied is not forest)[0]:
+            return None
+        return self.agreed(tied.model())
+
+    def beyond(self, model: TreeDensity, cap: int, generator: torch.Generator) -> tuple[TreeDensity, list[int]]:
+        """A model with half as many states again at the nodes that have reached a cap, and the variables there."""
+        forest = LatentTree(model, self.tree)
+        full = [node for node in forest.hidden if forest.states(node) >= cap]
+        variables: set[int] = set()
+        for node in full:
+            # The nearest leaves, which are the node's own if it has any.
+            parents = dict(forest.walk(node))
+            leaves = [other for other in parents if other in forest.leaves]
+            nearest = [leaf for leaf in leaves if parents[leaf] == parents[leaves[0]]]
+            variables.update(column for leaf in nearest for column in forest.leaves[leaf].columns)
+        heaviest = {node: forest.laws[node].topk(math.ceil(cap / 2)).indices for node in full}
+        ranks.split_states(forest, heaviest, generator)
+        return self.agreed(forest.model()), sorted(variables)
+
+
+def memory_cap(model: TreeDensity, memory: int) -> int:
+    """The highest rank up to which all of a network's ranks can double within a budget in bytes."""
+    network = model.network
+
+    def values(cap: int) -> int:
+        heights = [*network.sizes, *(min(cap, 2 * shape[0]) for shape in network.shapes[network.tree.d :])]
+        return sum(height * min(cap, 2 * shape[-1]) for height, shape in zip(heights, network.shapes, strict=True))
+
+    largest = max(shape[-1] for shape in network.shapes)
+    affordable = (cap for cap in range(2 * largest, largest, -1) if values(cap) * _BYTES_A_VALUE <= memory)
+    return next(affordable, largest)
+
+
+def refined(model: TreeDensity, finer: dict[int, Basis], sample: Tensor) -> TreeDensity:
+    """Nearly the same model with other bases for some variables, each of which has a leaf of its own.
+
+    Args:
+        model: A non-negative model, which is left unchanged.
+        finer: The new bases by variable.
+        sample: Rows (d, m) that all processes share.
+    """
+    leaves, cores = model.leaf_list, model.network.cores()
+    sample = sample[:, :: math.ceil(sample.shape[1] / _TRANSFER_ROWS)]
+    for number, leaf in enumerate(leaves):
+        if leaf.columns[0] not in finer:
+            continue
+        leaves[number] = as_leaf(finer[leaf.columns[0]]).placed(leaf.columns).to(sample.device)
+        rows = sample[:, ~sample[leaf.columns[0]].isnan()]
+        old, new = (own(rows, torch.float64).dense_values() for own in (leaf, leaves[number]))
+        # Each old function is fitted, as a mixture of the new ones, to the rows that it accounts for.
+        old = old * cores[number].sum(1, keepdim=True)
+        weights, transfer = old / old.sum(0), old.new_ones(len(new), len(old))
+        for _ in range(_TRANSFER_UPDATES):
+            transfer = transfer * (new @ (weights / (transfer.T @ new)).T) + LEAST_PROBABILITY
+            transfer /= transfer.sum(0)
+        cores[number] = transfer @ cores[number]
+    return TreeDensity.from_leaves(TreeTensor(model.network.tree, cores, nonnegative=True), leaves, model.tree)
+
+
+def with_dense_nodes(model: TreeDensity, keeps_tree: bool, generator: torch.Generator) -> TreeDensity:
+    """Nearly the same model with dense nodes, which have two children each unless the tree must be kept."""
+    tree, cores = model.network.tree, model.network.cores()
+    if keeps_tree:
+        for node in tree.inner:
+            states, arity = len(cores[node]), len(tree.children[node])
+            require_memory(states**arity * cores[node].shape[1], "a dense node", "lower max_rank or the tree's arity")
+            diagonal = (torch.arange(states, device=model.device),) * arity
+            cores[node] = (
+                cores[node].new_zeros(*[states] * arity, cores[node].shape[1]).index_put_(diagonal, cores[node])
+            )
+    else:
+        tree, cores = algebra.densify(tree, cores)
+    for node in tree.inner:
+        noise = normals(cores[node].shape, generator).to(cores[node]).flatten(0, -2).softmax(0)
+        cores[node] = cores[node].lerp(noise.view_as(cores[node]), _DENSE_NOISE)
+    network = TreeTensor(tree, cores, nonnegative=True)
+    return TreeDensity.from_leaves(network, model.leaf_list, model.tree if keeps_tree else None)

@@ -1,0 +1,296 @@
+"""The search for one network's ranks, tree and splines, in rounds that held-out rows judge.
+
+A round splits states and refines splines, changes the tree, and merges states, with steps of EM after each change.
+Splitting first gives EM spare states to work with. Every stored value has a price in nats, and a round is kept if it
+raises the held-out log-likelihood by more than the price of the values that it adds.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+
+from torchtt.bases import Basis
+from torchtt.density import TreeDensity
+from torchtt.density.layout import leaf_columns
+from torchtt.learn.likelihood import structure
+from torchtt.learn.likelihood.adaptation import Adaptation, Cap, memory_cap, refined, with_dense_nodes
+from torchtt.learn.likelihood.beliefs import Probe
+from torchtt.learn.likelihood.flat_cores import Smoothing
+from torchtt.learn.likelihood.methods import Batches, OnlineEM, mean_log_likelihood
+from torchtt.learn.likelihood.task import Task
+from torchtt.learn.likelihood.ties import Ties
+from torchtt.network.nodes import format_variables
+
+# The steps of EM after each kind of change. New states need a few to find their place.
+_STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1}
+# A stored value must earn this many nats over all training rows. Most values are near 0, so this is well below
+# Akaike's 1. A mixture averages much of the noise away, so its components may be larger.
+_PRICE, _PRICE_IN_A_MIXTURE = 0.1, 0.04
+# Fewer rows do not raise the price, since smoothing makes spare states harmless. More rows than a step sees do not
+# lower it.
+_FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 12_000, 2**16
+# The work of a finished round is already done, so it is kept if it earns this share of the price.
+_PRICE_TO_KEEP = 0.3
+# Another round follows if the last one gained this many times the least gain that is worth a step.
+_STEPS_OF_GAIN_A_ROUND = 4
+# All later rounds together rarely gain more than this many times the last one's gain.
+_GAINS_TO_COME = 3
+# The tree and the ranks are trimmed again as long as that leaves less than this share of the values.
+_TRIM_AGAIN = 0.7
+# Later, the states around a leaf have come to suit it so well that it hardly ever gains by moving.
+_ROUNDS_THAT_MOVE_LEAVES = 2
+# The first round reaches about nine rows for each entry of a core, and at most this rank.
+_ROWS_AN_ENTRY, _FIRST_RANK = 9, 16
+# The default caps: without held-out rows nothing else stops the growth, and a dense node costs r³.
+_MAX_RANK_WITHOUT_HELD_OUT_ROWS, _MAX_RANK_OF_DENSE_NODES = 32, 16
+_INTERVALS_A_STATE = 3 / 4
+# A spline gets more intervals than the first number only if its states each use just a few of its functions.
+_USUAL_INTERVALS, _MOST_INTERVALS, _FEW_FUNCTIONS = 48, 192, 4.0
+_HELD_OUT_ROWS = 4096
+# A cap limits the fit visibly if half as many states again gain this many nats a row.
+_VISIBLE_GAIN = 0.02
+
+
+class Leader(NamedTuple):
+    """The best model that a round has ended with, and its mean held-out log-likelihood."""
+
+    model: TreeDensity
+    score: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """What `Rounds` carries from one change to the next."""
+
+    phase: str = "start"
+    """The last change: "start", "grow", "reshape", "prune", or "over" once the search has ended."""
+    intervals: dict[int, int] = field(default_factory=dict)
+    """The intervals of each spline that the search chooses, by variable."""
+    leader: Leader | None = None
+    first_score: float = -math.inf
+    """The score before the first round."""
+    gain: float = math.inf
+    """What the last round added to the score."""
+    rounds: int = 0
+    """The number of rounds that were kept."""
+    most_rounds: float = math.inf
+    untrimmed: int = 0
+    """The complexity before the tree and the ranks were last trimmed."""
+    warning: str | None = None
+    """What to tell the caller if this network is used."""
+
+    @property
+    def steps(self) -> int:
+        """How many steps of EM follow the last change."""
+        return _STEPS[self.phase]
+
+    @property
+    def to_come(self) -> float:
+        """An optimistic guess at what further rounds will gain."""
+        return 0.0 if self.phase == "over" else _GAINS_TO_COME * self.gain
+
+
+class Rounds:
+    """Decides what to change next. It keeps only caches.
+
+    Args:
+        task: What all networks of the fit share.
+        bases: One basis for each variable, with the splines that are left to the search at a number of intervals.
+        component: The network's number in the mixture.
+        rows: Its training and held-out rows.
+        least_gain: The least gain that is worth a step, in nats a row.
+    """
+
+    def __init__(
+        self, task: Task, bases: Callable[[int], Sequence[Basis]], component: int, rows: Batches, least_gain: float
+    ) -> None:
+        self.task, self.bases, self.component, self.rows = task, bases, component, rows
+        self.least_gain = _STEPS_OF_GAIN_A_ROUND * least_gain
+        self.judges = rows.training if rows.held_out is None else rows.held_out
+        self._holds_out = rows.held_out is not None
+        price = _PRICE if task.options.components == 1 else _PRICE_IN_A_MIXTURE
+        self.price = price / min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PRICE), _MOST_ROWS_FOR_THE_PRICE)
+        self._affordable_rank = max(2, round(math.sqrt(rows.training.count / _ROWS_AN_ENTRY)))
+
+    def first(self, most_rounds: float) -> tuple[Search, TreeDensity]:
+        """The first model, and a search that is already over if the caller has left nothing to choose."""
+        task, options = self.task, self.task.options
+        size = min(self._affordable_rank, _FIRST_RANK if self._holds_out else _MAX_RANK_WITHOUT_HELD_OUT_ROWS)
+        intervals = max(2, round(_INTERVALS_A_STATE * size))
+        bases, finer = self.bases(intervals), self.bases(2 * intervals)
+        free = [variable for variable, basis in enumerate(bases) if basis != finer[variable]]
+        search = Search(intervals=dict.fromkeys(free if self._holds_out else (), intervals), most_rounds=most_rounds)
+        if task.ranks is not None and not search.intervals:
+            search = replace(search, phase="over")
+
+        generator, tree = task.generator("first model", self.component), task.tree
+        factorised = options.factorised or task.ranks is None
+        if tree is None:
+            perturbation = generator if self.component else None
+            count = task.data.sample.count
+            tree = structure.dependence_tree(self._dependence, leaf_columns(bases), not factorised, count, perturbation)
+        ranks = task.ranks or min(self._affordable_rank, _FIRST_RANK // 2, self._max_rank)
+        return search, structure.first_model(task.data.common_sample, bases, tree, ranks, factorised, generator)
+
+    def next(
+        self, search: Search, trained: Leader, smoothing: Smoothing, generator: torch.Generator
+    ) -> tuple[Search, TreeDensity]:
+        """The next change, once EM has had its steps on the last one.
+
+        Args:
+            search: The state so far.
+            trained: The model that those steps ended with.
+            smoothing: EM's.
+            generator: For this process's choice of rows and for the noise in new states.
+
+        Returns:
+            The new state, and the model to train next.
+        """
+        model = trained.model
+        if self.task.ranks is None:
+            if search.phase == "start":
+                model = self._adaptation.simplified(model, math.inf) or model
+                model = self._adaptation.grown(model, self._cap(model).states, generator, every=True)
+                return replace(search, phase="grow", first_score=trained.score), model
+            if search.phase == "reshape":
+                return replace(search, phase="prune"), self._adaptation.pruned(model, generator)
+            if search.phase == "grow" or model.complexity < _TRIM_AGAIN * search.untrimmed:
+                return self._trimmed(search, model, generator)
+        search = self._judged(search, trained)
+        if search.rounds < search.most_rounds and (grown := self._grown(search, generator)):
+            return grown
+        assert search.leader is not None
+        model = search.leader.model
+        search = replace(search, most_rounds=search.rounds)
+        if self.task.ranks is None and (simpler := self._adaptation.simplified(model, 0.0)):
+            # States that served what has now left the network are spare.
+            return self._trimmed(replace(search, leader=self._scored(simpler)), simpler, generator)
+        return self._over(search, smoothing, generator)
+
+    def _trimmed(self, search: Search, model: TreeDensity, generator: torch.Generator) -> tuple[Search, TreeDensity]:
+        moves_leaves = search.phase == "grow" and search.rounds < _ROUNDS_THAT_MOVE_LEAVES
+        search = replace(search, untrimmed=model.complexity)
+        if self.task.tree is None:
+            reshaped = self._adaptation.reshaped(model, generator, moves_leaves)
+            if reshaped.tree != model.tree:
+                return replace(search, phase="reshape"), reshaped
+        return replace(search, phase="prune"), self._adaptation.pruned(model, generator)
+
+    def _judged(self, search: Search, trained: Leader) -> Search:
+        """Keep the round if it pays, and allow another only if it paid well."""
+        leader = search.leader
+        if leader is None:
+            return replace(
+                search, leader=trained, gain=max(self.least_gain, trained.score - search.first_score), rounds=1
+            )
+        gain = trained.score - leader.score
+        cost = self.price * (trained.model.complexity - leader.model.complexity)
+        profit = gain - cost
+        if gain > cost * _PRICE_TO_KEEP:
+            search = replace(search, leader=trained, gain=max(self.least_gain, gain), rounds=search.rounds + 1)
+        return search if profit > self.least_gain else replace(search, most_rounds=search.rounds)
+
+    def _grown(self, search: Search, generator: torch.Generator) -> tuple[Search, TreeDensity] | None:
+        """The start of the next round, or None if nothing can grow."""
+        assert search.leader is not None
+        model = search.leader.model
+        if self.task.ranks is None and (simpler := self._adaptation.simplified(model, search.to_come)):
+            search, model = replace(search, leader=self._scored(simpler)), simpler
+        before = model.complexity
+        if self.task.ranks is None:
+            model = self._adaptation.grown(model, self._cap(model).states, generator, every=False)
+        intervals = {variable: 2 * search.intervals[variable] for variable in self._too_coarse(search)}
+        if intervals:
+            by_intervals = {count: self.bases(count) for count in sorted(set(intervals.values()))}
+            finer = {variable: by_intervals[count][variable] for variable, count in intervals.items()}
+            model = self._adaptation.agreed(refined(model, finer, self.task.data.common_sample))
+        if model.complexity == before:
+            return None
+        return replace(search, phase="grow", intervals=search.intervals | intervals), model
+
+    def _too_coarse(self, search: Search) -> list[int]:
+        """The variables whose splines the next round refines."""
+        assert search.leader is not None
+        model, coarse = search.leader.model, []
+        for leaf, core in zip(model.leaf_list, model.network.cores(), strict=False):
+            intervals = search.intervals.get(leaf.columns[0], _MOST_INTERVALS)
+            functions_used = float(torch.special.entr(core).sum(0).median().exp())
+            if 2 * intervals <= (_MOST_INTERVALS if functions_used < _FEW_FUNCTIONS else _USUAL_INTERVALS):
+                coarse.append(leaf.columns[0])
+        return self.task.data.group.gather(coarse)[0]
+
+    def _over(self, search: Search, smoothing: Smoothing, generator: torch.Generator) -> tuple[Search, TreeDensity]:
+        assert search.leader is not None
+        model, search = search.leader.model, replace(search, phase="over")
+        if self.task.ranks is not None:
+            return search, model
+        if self.component == 0 and self._holds_out:
+            search = replace(search, warning=self._limit(model, smoothing, generator))
+        if self.task.options.factorised:
+            return search, model
+        dense = with_dense_nodes(model, self.task.tree is not None, self.task.generator("dense", self.component))
+        return replace(search, leader=None), dense
+
+    def _limit(self, model: TreeDensity, smoothing: Smoothing, generator: torch.Generator) -> str | None:
+        """A warning, if a trial with more states shows that the cap costs likelihood."""
+        cap = self._cap(model)
+        larger, variables = self._adaptation.beyond(model, cap.states, generator)
+        if not variables:
+            return None
+        scores = []
+        for candidate in (model, larger):
+            method = OnlineEM(candidate, self.rows, self.task.options, self.task.data.common_sample)
+            progress: Any = None
+            for number in range(_STEPS["grow"]):
+                step = method.step(progress, smoothing, 1.0, self.task.generator("limit", number))
+                progress = step.progress
+            scores.append(step.held_out or 0.0)
+        gain = scores[1] - scores[0]
+        if gain < max(_VISIBLE_GAIN, self.price * (larger.complexity - model.complexity)):
+            return None
+        return (
+            f"{cap.option} limits the ranks to {cap.states} at the variables {format_variables(variables)}, where half "
+            f"as many states again already gain {gain:.2g} nats a row; raise {cap.option} for a closer fit"
+        )
+
+    def _scored(self, model: TreeDensity) -> Leader:
+        return Leader(model, mean_log_likelihood(model, self.judges))
+
+    @property
+    def _max_rank(self) -> int:
+        options = self.task.options
+        if options.max_rank is not None:
+            return options.max_rank
+        if not options.factorised:
+            return _MAX_RANK_OF_DENSE_NODES
+        if not self._holds_out:
+            return min(self._affordable_rank, _MAX_RANK_WITHOUT_HELD_OUT_ROWS)
+        return sys.maxsize
+
+    def _cap(self, model: TreeDensity) -> Cap:
+        affordable = memory_cap(model, self.task.options.memory)
+        return Cap(self._max_rank, "max_rank") if self._max_rank <= affordable else Cap(affordable, "memory")
+
+    @cached_property
+    def _variable_bases(self) -> list[Basis]:
+        return list(self.bases(2))
+
+    @cached_property
+    def _dependence(self) -> structure.Dependence:
+        task = self.task
+        generator = task.generator("dependence", task.data.group.rank)
+        return structure.Dependence.of(task.dependence(), self._variable_bases, task.data.sample, generator)
+
+    @cached_property
+    def _adaptation(self) -> Adaptation:
+        task, training = self.task, self.rows.training
+        held_out = Probe(self.judges, _HELD_OUT_ROWS, task.generator("judges", self.component, task.data.group.rank))
+        ties = Ties(self._variable_bases, self._dependence, training, task.options.max_rank or math.inf, task.tree)
+        return Adaptation(training, held_out, self.price, task.tree, self._dependence, ties)
