@@ -74,7 +74,11 @@ class ReadOptions:
             raise TableError(f"Unknown encoding {self.encoding!r}. Try utf-8, utf-16 or cp1252.") from None
 
     def leaves_out(self, line: int) -> bool:
-        """Whether the caller asked not to read this line."""
+        """Whether the caller asked not to read this line.
+
+        Args:
+            line: The line's number, counted from 1.
+        """
         return line <= (self.skip_rows or 0) or line in self.drop_lines
 
 

@@ -28,9 +28,13 @@ _DAMAGE = (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error, zipfile.BadZi
 def read_table(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
     """Read a table from text (plain or compressed), Parquet, xlsx or npy.
 
-    The content, not the name, tells the format. The keyword options are those of `ReadOptions`:
-    encoding, separator, decimal, header, skip_rows, drop_lines, totals, sheet, missing, day_first,
-    text_columns and columns. Most files need none.
+    Args:
+        path: The file or pipe. Its content, and not its name, tells the format.
+        **options: Those of `ReadOptions`: encoding, separator, decimal, header, skip_rows, drop_lines, totals,
+            sheet, missing, day_first, text_columns and columns. Most files need none.
+
+    Returns:
+        The table, with text for names and an index that counts from 0.
 
     Raises:
         TableError: The file is damaged or ambiguous. The message names the option that settles it.
@@ -42,7 +46,18 @@ def read_chunks(path: str | os.PathLike[str], rows: int = 100_000, **options: An
     """Yield the result of `read_table` in pieces of `rows` rows, with its dtypes and its index.
 
     Memory does not grow with the file's length, except for xlsx. A table without rows gives one
-    empty frame. A fault far down in the file is raised when the reader reaches it.
+    empty frame.
+
+    Args:
+        path: The file or pipe.
+        rows: The number of rows in each piece but the last.
+        **options: The same as for `read_table`.
+
+    Returns:
+        An iterator of frames.
+
+    Raises:
+        TableError: The file is damaged or ambiguous. A fault far down is raised when the reader reaches it.
     """
     if not isinstance(rows, Integral) or rows < 1:
         raise TableError(f"rows must be a whole number, 1 or more, not {rows!r}.")

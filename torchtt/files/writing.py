@@ -37,8 +37,13 @@ _CELL_CHARACTERS = 32_767
 def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None = None) -> None:
     """Write a frame, or frames with the same columns one after another, without the index.
 
-    With no path, CSV goes to standard output. Otherwise the extension picks the format: .csv, .tsv
-    (either may add .gz), .parquet or .xlsx. A failed write leaves the earlier file whole.
+    Args:
+        table: A pandas frame, or an iterable of them.
+        path: A file whose extension picks the format: .csv, .tsv (either may add .gz), .parquet or .xlsx. A failed
+            write leaves the earlier file whole. With no path, CSV goes to standard output.
+
+    Raises:
+        TableError: The extension is unknown, or the format cannot hold the table.
     """
     frames = _alike([table] if isinstance(table, pd.DataFrame) else table)
     if path is None:
