@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,27 @@ def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return table[:middle].head(MOST_TABLE_ROWS), table[middle:].head(MOST_TABLE_ROWS).reset_index(drop=True)
 
 
+class GappyFit(NamedTuple):
+    """A table, the same with cells hidden at random, and the estimator that was fitted to that."""
+
+    truth: pd.DataFrame
+    gappy: pd.DataFrame
+    estimator: TableDensity
+    seconds: float
+
+
+FITS: dict[str, GappyFit] = {}
+
+
+def gappy_fit(name: str, options: Any) -> GappyFit:
+    """The one fit of a table, which both fills its gaps and looks for wrong cells."""
+    if name not in FITS:
+        truth = halves(options.data, name)[0]
+        gappy = truth.mask(np.random.default_rng(options.seed).random(truth.shape) < HIDDEN_SHARE)
+        FITS[name] = GappyFit(truth, gappy, *timed(new_estimator(options).fit, gappy))
+    return FITS[name]
+
+
 def corrupted(rows: pd.DataFrame, donors: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows with one cell each replaced by a different value of a donor, and the position of that cell."""
     rows, places = rows.copy(), np.empty(len(rows), dtype=int)
@@ -89,8 +110,8 @@ def cell_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
     """How often the replaced cell is the most surprising one or among the first three, and the rows' AUROC."""
     figures = []
     for name in names:
-        training, test = halves(options.data, name)
-        estimator = new_estimator(options).fit(training)
+        test = halves(options.data, name)[1]
+        estimator = gappy_fit(name, options).estimator
         wrong, places = corrupted(test[:CORRUPTED_ROWS], test, np.random.default_rng(options.seed))
         surprises = estimator.explain(wrong).surprise.fillna(0).to_numpy()
         # A tie counts against the replaced cell.
@@ -156,14 +177,12 @@ def imputation_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
     """The error of both methods on each table, and the coverage of the intervals."""
     figures = []
     for name in names:
-        truth = halves(options.data, name)[0]
-        gappy = truth.mask(np.random.default_rng(options.seed).random(truth.shape) < HIDDEN_SHARE)
-        estimator = new_estimator(options)
-        filled, seconds = timed(estimator.fit_transform, gappy)
+        truth, gappy, estimator, fit_seconds = gappy_fit(name, options)
+        filled, seconds = timed(estimator.transform, gappy)
         boosted, peer_seconds = timed(boosted_imputation, gappy, options.seed)
         errors = [relative_error(truth, gappy, result) for result in (filled, boosted)]
         figures.append([*errors, *coverage(estimator, truth, gappy)])
-        yield [name, *decimals(figures[-1]), f"{seconds:.0f}", f"{peer_seconds:.0f}"]
+        yield [name, *decimals(figures[-1]), f"{fit_seconds:.0f} + {seconds:.0f}", f"{peer_seconds:.0f}"]
     yield ["mean", *decimals(np.mean(figures, axis=0)), "", ""]
 
 
@@ -197,7 +216,7 @@ def main() -> None:
         header = ["table", "named first", "in the first three", "chance", "row AUROC", "clean rows above 0.95"]
         print_table(header, cell_rows(names, options))
     if "imputation" in options.only:
-        header = ["table", "torchtt", "LightGBM", "coverage", "with few ties", "seconds", "LightGBM's seconds"]
+        header = ["table", "torchtt", "LightGBM", "coverage", "with few ties", "seconds to fit + fill", "LightGBM's seconds"]
         print_table(header, imputation_rows(names, options))
 
 

@@ -79,6 +79,16 @@ def test_a_new_category_is_odd_only_where_those_are_rare(fitted):
     assert 0.7 < np.median(fitted.anomaly_scores(rows.assign(product="brand new"))) < 0.99
 
 
+def test_a_broken_relation_is_odd_however_small_the_break():
+    parts = np.random.default_rng(0).integers(100, 5000, size=(330, 2))
+    bills = pd.DataFrame({"net": parts[:, 0], "tax": parts[:, 1], "total": parts.sum(1)})
+    estimator = TableDensity(**BRIEF | {"relations": True}).fit(bills[:300])
+    wrong = bills[300:].assign(total=bills["total"] + 7)
+    assert estimator.anomaly_scores(wrong).min() > 0.99 > np.quantile(estimator.anomaly_scores(bills[300:]), 0.8)
+    why = estimator.explain(wrong)
+    assert why.expected["total"].equals(bills["total"][300:]) and why.surprise["total"].min() > 3
+
+
 def test_empty_rows_and_tables(fitted):
     rows = people(2, 5)
     close(fitted.anomaly_scores(rows.map(lambda _: None)), [0, 0])

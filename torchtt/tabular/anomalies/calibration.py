@@ -17,6 +17,21 @@ _TAIL_POWER = 3
 
 
 @dataclass
+class Level:
+    """Held-out rows with about the same number of gaps.
+
+    Attributes:
+        oddness: Their oddness, of shape (n,).
+        gaps: Whether each cell (n, columns) is a gap.
+        gap_count: The number of gaps in a row that they stand for.
+    """
+
+    oddness: np.ndarray
+    gaps: np.ndarray
+    gap_count: float
+
+
+@dataclass
 class Calibration:
     """The distribution of the oddness of held-out rows.
 
@@ -37,23 +52,27 @@ class Calibration:
     gap_effects: np.ndarray
 
     @classmethod
-    def fit(cls, gap_counts: Sequence[float], by_level: np.ndarray, by_column: np.ndarray) -> Self:
+    def fit(cls, levels: Sequence[Level], by_column: np.ndarray) -> Self:
         """Summarise the oddness of held-out rows.
 
         Args:
-            gap_counts: The mean number of gaps at each level.
-            by_level: The oddness (levels, n) of rows with so many gaps.
+            levels: The same rows with more and more gaps.
             by_column: The oddness (columns, m) of rows with one gap, in each column in turn.
         """
-        n = by_level.shape[1]
-        ranks = np.concatenate([np.linspace(1, n, _RANKS), np.geomspace(1, n, _RANKS)])
-        ranks = np.unique(ranks.round().astype(int))[::-1]
-        order = np.argsort(gap_counts)
-        thresholds = np.sort(by_level[order], axis=1)[:, n - ranks]
-
         low, median, high = np.quantile(by_column, _SPREAD_LEVELS, axis=1)
         shapes = np.column_stack([median, np.log(median - low + _LEAST_SPREAD), np.log(high - median + _LEAST_SPREAD)])
-        return cls(np.array(gap_counts)[order], ranks / (n + 1), thresholds, shapes - shapes.mean(0))
+        gap_effects = shapes - shapes.mean(0)
+
+        n = len(levels[0].oddness)
+        ranks = np.concatenate([np.linspace(1, n, _RANKS), np.geomspace(1, n, _RANKS)])
+        ranks = np.unique(ranks.round().astype(int))[::-1]
+        levels = sorted(levels, key=lambda level: level.gap_count)
+        thresholds = []
+        for level in levels:
+            effects = level.gaps @ gap_effects
+            evened = _evened(level.oddness, effects, np.median(level.oddness - effects[:, 0]))
+            thresholds.append(np.sort(evened)[n - ranks])
+        return cls(np.array([level.gap_count for level in levels]), ranks / (n + 1), np.stack(thresholds), gap_effects)
 
     def tail(self, oddness: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """For each row, the probability that a normal row with its gaps (n, columns) is odder."""
@@ -71,12 +90,16 @@ class Calibration:
 
     def _tail(self, oddness: np.ndarray, thresholds: np.ndarray, effects: np.ndarray) -> np.ndarray:
         median = np.interp(0.5, self.tails[::-1], thresholds[::-1])
-        shifts, log_lower_factors, log_upper_factors = effects.T
-        offsets = oddness - shifts - median
-        log_factors = np.where(offsets < 0, log_lower_factors, log_upper_factors)
-        oddness = median + offsets / np.exp(np.clip(log_factors, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
-
+        oddness = _evened(oddness, effects, median)
         # Beyond the oddest held-out row nothing is known but the order. The tail falls so slowly there that one minus
         # it still tells any two rows apart in float64.
         excess = np.maximum(oddness - thresholds[-1], 0) / (thresholds[-1] - median + _LEAST_SPREAD)
         return np.interp(oddness, thresholds, self.tails) / (1 + np.log1p(excess)) ** _TAIL_POWER
+
+
+def _evened(oddness: np.ndarray, effects: np.ndarray, median: float) -> np.ndarray:
+    """The oddness that rows would have with average gaps in place of theirs, which have the given effects (n, 3)."""
+    shifts, log_lower_factors, log_upper_factors = effects.T
+    offsets = oddness - shifts - median
+    log_factors = np.where(offsets < 0, log_lower_factors, log_upper_factors)
+    return median + offsets / np.exp(np.clip(log_factors, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))

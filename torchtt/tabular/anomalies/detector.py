@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchtt.tabular.anomalies.calibration import Calibration
+from torchtt.tabular.anomalies.calibration import Calibration, Level
 from torchtt.tabular.anomalies.clusters import Clusters
 from torchtt.tabular.anomalies.embedding import CategoryAxes, Embedding, NumberAxes
 from torchtt.tabular.anomalies.novelty import Novelty
@@ -41,13 +41,13 @@ class Detector:
     Attributes:
         embedding: The space in which rows are compared.
         covers: One for each fold of the training rows. There is none if no column varies.
-        calibration: The oddness of held-out rows.
+        calibration: The oddness of held-out rows, if there are covers.
         novelty: The weight of new categories and broken relations.
     """
 
     embedding: Embedding
     covers: list[Clusters]
-    calibration: Calibration
+    calibration: Calibration | None
     novelty: Novelty
 
     @classmethod
@@ -58,13 +58,14 @@ class Detector:
         embedding = Embedding.fit(complete, [_category_count(column) for column in table.schema], rng)
         novelty = Novelty.fit(table.encode(rows)[1] | _seen_once(table.schema, cells))
         if not len(embedding.owners):
-            return cls(embedding, [], Calibration.fit([0], np.zeros((1, 1)), np.zeros((1, 1))), novelty)
+            return cls(embedding, [], None, novelty)
 
         points = embedding.coordinates(complete)
         blurs = embedding.blurs + max(_LEAST_BLUR, _BLUR_BY_WIDTH * points.shape[1] / len(points))
         folds = np.arange(len(points)) % _FOLDS
         covers = [Clusters.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
-        return cls(embedding, covers, _calibrate(embedding, covers, cells, points, rng), novelty)
+        first = slice(_MOST_CALIBRATION_ROWS)
+        return cls(embedding, covers, _calibrate(embedding, covers, cells[first], complete[first], rng), novelty)
 
     @classmethod
     def of_draws(cls, table: TableModel, rng: np.random.Generator) -> Self:
@@ -74,14 +75,14 @@ class Detector:
     def scores(self, table: TableModel, rows: pd.DataFrame) -> np.ndarray:
         """For each plain row, the probability that a normal row is less odd."""
         unexpected = table.encode(rows, complete=True)[1]
-        tails = np.ones(len(rows))
-        if self.covers:
-            cells = _cells(table.schema, rows)
-            for start in range(0, len(cells), _MOST_ROWS):
-                tails[start : start + _MOST_ROWS] = self._tails(cells[start : start + _MOST_ROWS])
+        cells, tails = _cells(table.schema, rows), np.empty(len(rows))
+        for start in range(0, len(cells), _MOST_ROWS):
+            tails[start : start + _MOST_ROWS] = self._tails(cells[start : start + _MOST_ROWS])
         return (1 - self.novelty.joined(tails, unexpected)).clip(0, 1)
 
     def _tails(self, cells: np.ndarray) -> np.ndarray:
+        if self.calibration is None:
+            return np.ones(len(cells))
         points = self.embedding.coordinates(cells)
         oddness = np.mean([cover.oddness(points) for cover in self.covers], axis=0)
         tails = self.calibration.tail(oddness, np.isnan(cells[:, self.embedding.places]))
@@ -100,7 +101,7 @@ class Detector:
         return cls(
             Embedding(NumberAxes(**parts["embedding"]["numbers"]), categories),
             [Clusters(**cover) for cover in parts["covers"]],
-            Calibration(**parts["calibration"]),
+            parts["calibration"] and Calibration(**parts["calibration"]),
             Novelty(**parts["novelty"]),
         )
 
@@ -192,39 +193,50 @@ def _seen_once(schema: Schema, cells: np.ndarray) -> np.ndarray:
 
 
 def _calibrate(
-    embedding: Embedding, covers: list[Clusters], cells: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    embedding: Embedding, covers: list[Clusters], cells: np.ndarray, complete: np.ndarray, rng: np.random.Generator
 ) -> Calibration:
-    """Score rows by the cover that did not see them: as they are, and with cells hidden.
+    """Score rows by the cover that did not see them: with their gaps filled, as they are, and with cells hidden.
 
     Args:
         embedding: The space of the covers.
         covers: The cover of each fold. Row i was held out of cover i modulo their number.
         cells: The rows, with their own gaps.
-        points: The coordinates of the same rows with those gaps filled.
+        complete: The same rows with those gaps filled.
         rng: The source of the hidden columns.
     """
-    places = embedding.places
-    hidden_counts = {min(round(share * len(places)), len(places) - 1) for share in _HIDDEN_SHARES}
-    patterns = _FOLDS * _PATTERNS_IN_A_FOLD
-    gap_counts, by_level = [], []
-    for hidden_count in sorted({0, *hidden_counts}):
-        gappy = cells[:_MOST_CALIBRATION_ROWS].copy()
-        for pattern in range(patterns):
-            # A window moves round the shuffled columns, which hides all of them about equally often.
-            if pattern % len(places) == 0:
-                shuffled = rng.permutation(places)
-            window = np.roll(shuffled, pattern * max(1, len(places) // patterns))[:hidden_count]
-            gappy[pattern::patterns, window] = np.nan
-        coordinates = embedding.coordinates(gappy)
-        gap_counts.append(np.isnan(gappy[:, places]).sum(1).mean())
-        by_level.append(np.concatenate([cover.oddness(coordinates[fold::_FOLDS]) for fold, cover in enumerate(covers)]))
+    places, owners = embedding.places, embedding.owners
 
-    owners = embedding.owners
+    def level(rows: np.ndarray) -> Level:
+        points, oddness = embedding.coordinates(rows), np.empty(len(rows))
+        for fold, cover in enumerate(covers):
+            oddness[fold::_FOLDS] = cover.oddness(points[fold::_FOLDS])
+        gaps = np.isnan(rows[:, places])
+        return Level(oddness, gaps, gaps.sum(1).mean())
+
+    hidden_counts = {min(round(share * len(places)), len(places) - 1) for share in _HIDDEN_SHARES}
+    levels = [level(_with_hidden_cells(cells, places, count, rng)) for count in sorted({0, *hidden_counts})]
+    if levels[0].gap_count >= 1:
+        # Complete rows are odder than rows with gaps, but less odd than rows with drawn cells, which fit less well than
+        # real ones. This count puts them halfway between the two.
+        levels.append(dataclasses.replace(level(complete), gap_count=-levels[0].gap_count))
+
+    points = embedding.coordinates(complete)
     axes = [np.flatnonzero(owners == place) for place in places]
-    by_column = [
-        cover.oddness_without(points[fold:_MOST_CALIBRATION_ROWS:_FOLDS], axes) for fold, cover in enumerate(covers)
-    ]
-    return Calibration.fit(gap_counts, np.stack(by_level), np.concatenate(by_column, axis=1))
+    by_column = [cover.oddness_without(points[fold::_FOLDS], axes) for fold, cover in enumerate(covers)]
+    return Calibration.fit(levels, np.concatenate(by_column, axis=1))
+
+
+def _with_hidden_cells(cells: np.ndarray, places: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A copy with `count` of the given columns hidden in each row. Rows share patterns, which makes them cheap."""
+    gappy = cells.copy()
+    patterns = _FOLDS * _PATTERNS_IN_A_FOLD
+    for pattern in range(patterns):
+        # A window moves round the shuffled columns, which hides all of them about equally often.
+        if pattern % len(places) == 0:
+            shuffled = rng.permutation(places)
+        window = np.roll(shuffled, pattern * max(1, len(places) // patterns))[:count]
+        gappy[pattern::patterns, window] = np.nan
+    return gappy
 
 
 def _with_arrays(value: Any, kind: type, convert: Any) -> Any:
