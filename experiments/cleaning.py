@@ -216,7 +216,15 @@ def main() -> None:
         header = ["table", "named first", "in the first three", "chance", "row AUROC", "clean rows above 0.95"]
         print_table(header, cell_rows(names, options))
     if "imputation" in options.only:
-        header = ["table", "torchtt", "LightGBM", "coverage", "with few ties", "seconds to fit + fill", "LightGBM's seconds"]
+        header = [
+            "table",
+            "torchtt",
+            "LightGBM",
+            "coverage",
+            "with few ties",
+            "seconds to fit + fill",
+            "LightGBM's seconds",
+        ]
         print_table(header, imputation_rows(names, options))
 
 

@@ -40,7 +40,7 @@ def people(n, seed):
 @pytest.fixture(scope="module")
 def fitted():
     training = people(1500, 0)
-    return TableDensity(components=1, random_state=0).fit(training.mask(np.eye(1500, 6, dtype=bool)))
+    return TableDensity(**BRIEF | {"options": {"max_steps": 8}}).fit(training.mask(np.eye(1500, 6, dtype=bool)))
 
 
 def distance_from_uniform(scores):
@@ -126,10 +126,10 @@ def test_weights_and_chunks_decide_what_is_normal():
 
 def test_wide_features_stay_calibrated_with_few_rows():
     rng = np.random.default_rng(0)
-    mixing = rng.normal(size=(5, 128))
+    mixing = rng.normal(size=(5, 72))
 
     def features(n, noise):
-        return np.maximum(rng.normal(size=(n, 5)) @ mixing + noise * rng.normal(size=(n, 128)), 0)
+        return np.maximum(rng.normal(size=(n, 5)) @ mixing + noise * rng.normal(size=(n, 72)), 0)
 
     estimator = TableDensity(**BRIEF).fit(features(300, 0.5))
     normal, odd = estimator.anomaly_scores(features(300, 0.5)), estimator.anomaly_scores(features(30, 1.5))

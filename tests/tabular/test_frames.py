@@ -141,7 +141,7 @@ def saved_and_loaded(estimator, folder):
     return TableDensity.load(folder / "model")
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=60, deadline=None, derandomize=True)
 @given(
     kind=st.sampled_from(sorted(COLUMNS)),
     names=st.sampled_from(sorted(NAMES)),

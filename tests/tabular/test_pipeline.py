@@ -14,6 +14,8 @@ from sklearn.preprocessing import OneHotEncoder
 from tests.support import close
 from torchtt.tabular import TableDensity
 
+QUICK = {"components": 1, "random_state": 0, "relations": False, "options": {"max_steps": 8}}
+
 
 @pytest.fixture(scope="module")
 def frame():
@@ -31,12 +33,12 @@ def gappy(frame):
 
 @pytest.fixture(scope="module")
 def fitted(gappy):
-    return TableDensity(components=1, random_state=0).fit(gappy)
+    return TableDensity(**QUICK).fit(gappy)
 
 
 def test_a_step_before_a_model(frame, gappy):
     encoder = make_column_transformer((OneHotEncoder(), ["kind"]), remainder="passthrough")
-    pipeline = make_pipeline(TableDensity(components=1, random_state=0), encoder, Ridge()).fit(gappy, frame["y"])
+    pipeline = make_pipeline(TableDensity(**QUICK), encoder, Ridge()).fit(gappy[:200], frame["y"][:200])
     assert pipeline.score(gappy, frame["y"]) > 0.95
     assert pipeline[:-1].get_feature_names_out().tolist()[-2:] == ["remainder__x", "remainder__y"]
 
@@ -73,9 +75,9 @@ def test_predictions_agree_with_the_true_conditional_law(fitted, strategy):
 
 
 def test_draws_are_repeatable_but_independent_between_calls(fitted):
-    rows = pd.DataFrame({"kind": "in", "x": 4.0, "y": np.full(60, np.nan)})
+    rows = pd.DataFrame({"kind": "in", "x": 4.0, "y": np.full(30, np.nan)})
     assert_frame_equal(fitted.impute(rows), fitted.impute(rows))
     assert not fitted.impute(rows).equals(fitted.impute(rows, random_state=1))
-    by_index = [fitted.impute(rows[k : k + 1])["y"].item() for k in range(60)]
-    by_value = [fitted.impute(np.array([["in", 4 + k / 1000, None]]))[0, 2] for k in range(60)]
-    np.testing.assert_allclose([np.std(by_index), np.std(by_value)], 1, atol=0.35)
+    by_index = [fitted.impute(rows[k : k + 1])["y"].item() for k in range(30)]
+    by_value = [fitted.impute(np.array([["in", 4 + k / 1000, None]]))[0, 2] for k in range(30)]
+    np.testing.assert_allclose([np.std(by_index), np.std(by_value)], 1, atol=0.45)

@@ -13,6 +13,8 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from torchtt._support.limits import require_memory
+from torchtt.bases.base import whole_number
 from torchtt.density import storage
 from torchtt.tabular.anomalies import Detector, Explanation, RowSample, cell_surprises
 from torchtt.tabular.frames import Container, FrameFormat, OpenedTable, open_table
@@ -22,6 +24,7 @@ from torchtt.tabular.report import make_report
 from torchtt.tabular.schema import Schema
 from torchtt.tabular.training import Training
 
+_COPIES_WHILE_DRAWING = 4
 _POINT_STRATEGIES = ("mean", "median")
 _STRATEGIES = ("draw", *_POINT_STRATEGIES)
 
@@ -234,8 +237,11 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
 
         Raises:
             ValueError: If a column is unknown, or the conditions have probability zero.
+            TooLargeError: If the rows would not fit in memory.
         """
         check_is_fitted(self)
+        numbers = _COPIES_WHILE_DRAWING * whole_number("n", n, 0) * self.model_.d
+        require_memory(numbers, f"a sample of {n} rows", "draw it in several calls, or stream it with torchtt sample")
         plain = self.table_.sample(n, self.format_.conditions(given or {}), gaps, self._rng(random_state))
         return self.format_.container.table(self.format_.from_plain(plain))
 
