@@ -18,7 +18,7 @@ from torchtt.tabular.anomalies.clusters import Clusters
 from torchtt.tabular.anomalies.embedding import Embedding
 from torchtt.tabular.anomalies.novelty import Novelty
 
-BRIEF = {"components": 1, "random_state": 0, "relations": False, "options": {"max_steps": 1, "max_rank": 2}}
+BRIEF = {"components": 1, "random_state": 0, "relations": False, "options": {"max_steps": 1}}
 
 
 def people(n, seed):
