@@ -33,3 +33,10 @@ def test_a_state_dict_gives_the_released_values(name, nested):
     upgraded = MODULES[name](seed=3)
     upgraded.load_state_dict(module.state_dict(), strict=True)
     torch.testing.assert_close(log_prob(upgraded, saved), saved["log_prob"])
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_module_that_was_pickled_whole_gives_the_released_values(name):
+    saved = torch.load(FOLDER / f"{name}.state_dict.pt", weights_only=True)
+    module = torch.load(FOLDER / "whole_modules.pt", weights_only=False)[name]
+    torch.testing.assert_close(log_prob(module, saved), saved["log_prob"])

@@ -55,6 +55,7 @@ def write_state_dicts(folder):
         density = module(context, validate_args=False) if name == "head" else module
         saved = {"state_dict": module.state_dict(), "x": x, "context": context}
         torch.save(saved | {"log_prob": density.log_prob(x).detach()}, folder / f"{name}.state_dict.pt")
+    torch.save({name: make(seed=1) for name, make in MODULES.items()}, folder / "whole_modules.pt")
 
 
 def write_checkpoints(folder):

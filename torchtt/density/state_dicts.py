@@ -1,4 +1,4 @@
-"""What a network's ``state_dict`` needs beyond its weights: its structure, and the keys of format 1."""
+"""What a model needs in torch's own storage beyond its weights: its structure, and a way in for format 1."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchtt.leaves import Leaf
+from torchtt.bases import Basis
+from torchtt.leaves import GaussianBlock, Leaf
 from torchtt.network import TreeTensor
 
 _END_OF_LIST = -1
@@ -53,3 +54,13 @@ def _from_format_1(state_dict: dict[str, Any], prefix: str, leaves: Sequence[Lea
         for name, value in leaf.state_dict().items():
             if name not in parameters:
                 state_dict.setdefault(new_prefix + name, value)
+
+
+def bases_of_format_1(pickled: Sequence[Any]) -> list[Basis]:
+    """The bases of a whole model that was pickled then. Its blocks, the only modules among them, are made anew."""
+    blocks = {}
+    for basis in pickled:
+        if isinstance(basis, nn.Module) and basis not in blocks:
+            warps = [(warp.knots, warp.scores) for warp in vars(basis)["warps"]]
+            blocks[basis] = GaussianBlock(warps, basis.get_parameter("means"), basis.get_parameter("factors"))
+    return [blocks[basis] if isinstance(basis, nn.Module) else basis for basis in pickled]

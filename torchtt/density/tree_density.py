@@ -283,6 +283,14 @@ class TreeDensity(Density):
         state_dicts.prepare(state_dict, prefix, self.structure, self.leaf_list)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "leaves" in state["_modules"]:
+            super().__setstate__(state)
+            return
+        bases = state_dicts.bases_of_format_1(state["bases"])
+        TreeDensity.__init__(self, state["_modules"]["network"], bases, state["tree"])
+        self.history, self.diagnostics = state.get("history", ()), state.get("diagnostics", {})
+
 
 class _PlainEvaluator(TreeEvaluator):
     """An evaluator whose values come from calling the modules, so that their hooks fire."""

@@ -55,11 +55,6 @@ def split_by_step(schedule: Schedule, stacks: Sequence[Tensor]) -> list[Tensor]:
     return [parts[step] for step in range(len(schedule.steps))]
 
 
-def join_steps(schedule: Schedule, parts: Sequence[Tensor]) -> list[Tensor]:
-    """The inverse of `split_by_step`."""
-    return [join([parts[step] for step in stack.steps]) for stack in schedule.stacks]
-
-
 def one_by_one(message: Callable[[int, Tensor], Tensor]) -> LeafMessages:
     """The leaves' messages, from a function of one leaf's number and matrix."""
 
