@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.leaves.normal.laws import Laws, cholesky, inverse_factors, log_determinants
+from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp, inverse_factors, log_determinants
 from torchtt.leaves.normal.patterns import Group, Patterns
 
 # The most numbers in one batch of factorisations, and the most that are kept for a second use.
@@ -74,9 +74,10 @@ class Conditioned:
 
     def scale_weights(self) -> Tensor:
         """The probabilities of each law's scales given each row, of shape (N, S, n)."""
-        scales = self.laws.scales[:, :, None]
-        exponents = self.counts * scales.log() + self.distances[:, None] / scales
-        return (self.laws.weights.log()[:, :, None] - exponents / 2).softmax(1)
+        scales, weights = (part.to(self.distances)[:, :, None] for part in (self.laws.scales, self.laws.weights))
+        terms = weights.log() - (self.counts * scales.log() + self.distances[:, None] / scales) / 2
+        shares = floored_exp(terms - terms.detach().amax(1, keepdim=True))
+        return shares / shares.sum(1, keepdim=True)
 
     def _with_gaps(self) -> tuple[Tensor, Tensor]:
         laws, mostly_seen = self.laws, self.patterns.mostly_seen

@@ -13,8 +13,8 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 # Elementwise work runs fastest on pieces of about this many numbers, which stay in cache yet feed several threads.
 NUMBERS_IN_CACHE = 2**20
-# From this many laws on, forming the products of pairs of variables once beats a triangular solve for each law.
-_MANY_LAWS = 32
+# From this many laws on, forming the products of pairs of variables once beats whitening the rows for each law.
+_MANY_LAWS = 24
 # Those products cancel. Up to this size of the cancelling terms, float32 leaves errors of a few hundredths of a nat.
 _FLOAT32_CANCELLATION = 1e6
 # exp of anything lower would be subnormal in float32, and arithmetic on subnormal numbers is very slow.
@@ -97,21 +97,25 @@ class Laws:
         Returns:
             Shape (N, n).
         """
-        many_laws = len(self) >= min(self.width, _MANY_LAWS)
-        if many_laws and z.shape[1] > self.width:
+        if z.shape[1] <= self.width:
+            # So few rows would not repay the inverses of the factors.
+            residuals = z - self.means[:, :, None]
+            return torch.linalg.solve_triangular(self.factors, residuals, upper=False).square().sum(1).to(dtype)
+        if len(self) >= min(self.width, _MANY_LAWS):
             return self._distances_by_products(z, dtype)
-        factors = self.factors.to(dtype)
+        shifts = self.whitening @ (self.centre - self.means)[:, :, None]
+        whitening, shifts = self.whitening.flatten(0, 1).to(dtype), shifts.flatten(0, 1).to(dtype)
         pieces = []
         for rows in z.split(max(self.width, NUMBERS_IN_CACHE // self.means.numel()), 1):
-            residuals = (rows - self.means[:, :, None]).to(dtype)
-            pieces.append(torch.linalg.solve_triangular(factors, residuals, upper=False).square().sum(1))
+            whitened = torch.addmm(shifts, whitening, (rows - self.centre[:, None]).to(dtype))
+            pieces.append(whitened.square().unflatten(0, self.means.shape).sum(1))
         return torch.cat(pieces, 1)
 
     def _distances_by_products(self, z: Tensor, dtype: torch.dtype) -> Tensor:
         """A distance is linear in the products of pairs of (1, z), so one matrix product serves all the laws."""
         coefficients = self._coefficients
-        if dtype == torch.float32:
-            coefficients = self._quick_coefficients
+        if dtype == torch.float32 and self.suit_float32:
+            coefficients = coefficients.float()
         offsets = with_one((z - self.centre[:, None]).to(coefficients.dtype))
         runs = offsets.split(max(256, NUMBERS_IN_CACHE // coefficients.shape[1]), 1)
         pieces = [(coefficients @ _pair_products(run)).to(dtype) for run in runs]
@@ -132,13 +136,11 @@ class Laws:
         return (form[:, first, (first + shifts) % side] * repeats).flatten(1)
 
     @cached_property
-    def _quick_coefficients(self) -> Tensor:
-        """The coefficients in float32, unless some law is too thin for that."""
-        second_moments = (self.means - self.centre).square() + self.factors.square().sum(2)
+    def suit_float32(self) -> bool:
+        """Whether no law is too thin for products of pairs of variables in float32."""
+        second_moments = self.means.square() + self.centre.square() + self.factors.square().sum(2)
         cancellation = (self.precisions.diagonal(dim1=1, dim2=2) * second_moments).sum(1)
-        if cancellation.max() > _FLOAT32_CANCELLATION:
-            return self._coefficients
-        return self._coefficients.float()
+        return bool(cancellation.max() < _FLOAT32_CANCELLATION)
 
     def log_densities(self, distances: Tensor, log_determinants: Tensor, counts: Tensor) -> Tensor:
         """The log-densities of rows, with the scales summed out.

@@ -15,7 +15,7 @@ from torchtt.leaves.normal.atoms import Atoms, outcome_log_probabilities
 from torchtt.leaves.normal.gaps import Conditioned
 from torchtt.leaves.normal.laws import Laws
 from torchtt.leaves.normal.patterns import Patterns
-from torchtt.leaves.normal.statistics import Shrinkage, Statistics
+from torchtt.leaves.normal.statistics import LEAST_SHARE, Shrinkage, Statistics
 
 # Exactly collinear variables keep this much variance. It is far above rounding, even where gaps make terms cancel.
 _LEAST_VARIANCE = 1e-9
@@ -98,10 +98,10 @@ class Expectation:
         if len(self._outcomes):
             self.log_values = self.log_values.addmm(parameters.log_outcomes.to(dtype), self._outcomes)
 
-    def sums(self, responsibilities: Tensor) -> list[Tensor]:
-        """The fields of `Statistics` and the outcomes' counts, from the weight (N, n) of each row on each law."""
+    def sums(self, responsibilities: Tensor, least: float = LEAST_SHARE) -> list[Tensor]:
+        """The fields of `Statistics` and then the outcomes' counts. The arguments are those of its `gather`."""
         outcomes = responsibilities @ self._outcomes.to(responsibilities).T
-        return [*Statistics.gather(self.given, responsibilities), outcomes.double()]
+        return [*Statistics.gather(self.given, responsibilities, least), outcomes.double()]
 
 
 def variance_floor(scores: Tensor) -> Tensor:

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchtt.leaves.normal.gaps import Conditioned
-from torchtt.leaves.normal.laws import NUMBERS_IN_CACHE, Laws, cholesky, floored_exp, scale_terms, with_one
+from torchtt.leaves.normal.laws import NUMBERS_IN_CACHE, Laws, cholesky, floored_exp, with_one
 
-# A law with less than this share of a row ignores the row. Most pairs of a law and a row are like that.
-_LEAST_RESPONSIBILITY = 1e-3
+LEAST_SHARE = 1e-3
+"""Most pairs of a law and a row fall below this, and skipping them saves most of the work."""
+# Up to this width, products in float64 cost next to nothing.
+_NARROW = 24
 # The pseudo-rows that each law spreads over its first scales, which keep a heavy tail that no row has shown.
 _TAIL_ROWS = 0.5
 # The pseudo-rows with which a law's scale weights lean on those of all laws.
@@ -55,26 +57,40 @@ class Statistics(NamedTuple):
     scale_counts: Tensor
 
     @classmethod
-    def gather(cls, given: Conditioned, responsibilities: Tensor) -> Statistics:
-        """The sums of some rows, from the weight (N, n) that each row gives to each law."""
+    def gather(cls, given: Conditioned, responsibilities: Tensor, least: float = LEAST_SHARE) -> Statistics:
+        """The sums of some rows.
+
+        Args:
+            given: The laws given the rows.
+            responsibilities: The weight (N, n) that each row gives to each law.
+            least: A law ignores a row of which it has no more than this times the largest share.
+        """
         laws = given.laws
-        relevant = responsibilities > _LEAST_RESPONSIBILITY * min(1, 16 / len(laws)) ** 0.5 * responsibilities.sum(0)
-        law, row = relevant.nonzero().T
-        weights = responsibilities[law, row].double()
-        distances = given.distances[law, row].double()
-        counts = given.counts.expand(relevant.shape[1])[row].double()
-        terms = scale_terms(distances, 0.0, counts, laws.scales.log()[law], laws.weights.log()[law])
-        shares = floored_exp(terms - terms.amax(1, keepdim=True))
-        shares *= (weights / shares.sum(1))[:, None]
-        precision_weights = (shares / laws.scales[law]).sum(1)
-        direct = precision_weights * (2 * counts >= laws.width)
-        moments = _second_moments(with_one(given.filled), law, row, direct, len(laws))
+        dtype = given.distances.dtype
+        law, row = (responsibilities > least * responsibilities.amax(0)).nonzero(as_tuple=True)
+        places = law * responsibilities.shape[1] + row
+        weights = responsibilities.flatten().index_select(0, places).to(dtype)
+        distances = given.distances.flatten().index_select(0, places)
+        counts = given.counts.to(dtype).expand(responsibilities.shape[1]).index_select(0, row)
+        scales, scale_weights = (part.T.to(dtype).contiguous()[:, law] for part in (laws.scales, laws.weights))
+        terms = scale_weights.log() - (counts * scales.log() + distances / scales) / 2
+        shares = floored_exp(terms - terms.amax(0))
+        shares *= weights / shares.sum(0)
+        precision_weights = (shares / scales).sum(0).double()
+
+        points = with_one(given.filled)
         if given.patterns.groups:
-            dense = moments.new_zeros(2, *relevant.shape)
-            dense[:, law, row] = torch.stack([weights, precision_weights])
-            moments = _with_gaps(moments, given, *dense)
-        factors = (1, distances[:, None], counts[:, None])
-        return cls(moments, *(torch.zeros_like(laws.scales).index_add_(0, law, shares * f) for f in factors))
+            moments = _second_moments(points, law, row, precision_weights * (2 * counts >= laws.width), len(laws))
+            dense = moments.new_zeros(2, responsibilities.numel())
+            dense.index_copy_(1, places, torch.stack([weights.double(), precision_weights]))
+            moments = _with_gaps(moments, given, *dense.unflatten(1, responsibilities.shape))
+        else:
+            if dtype == torch.float32 and laws.width > _NARROW and laws.suit_float32:
+                points = points.float()
+            moments = _second_moments(points, law, row, precision_weights.to(points.dtype), len(laws)).double()
+        parts = torch.cat([shares, shares * distances, shares * counts]).double()
+        totals = parts.new_zeros(len(parts), len(laws)).scatter_add_(1, law.expand_as(parts), parts)
+        return cls(moments, *totals.T.chunk(3, 1))
 
     @property
     def shares(self) -> Tensor:

@@ -36,11 +36,19 @@ _SWEEPS = 2
 _GAIN_OF_A_ROUND = 1.5e-3
 _GAIN_OF_A_POLISH = 5e-4
 _GAIN_OF_A_WARP = 2e-3
+# Where straight warps beat normal scores by this much for each variable, the ties are linear and no stretch is tried.
+_CLEARLY_STRAIGHT = 0.06
 # Costs are in multiplications, of which a core does about 4e10 a second. Below this cost of a sweep, growth is patient.
 _CHEAP_SWEEP = 4e9
+# Above this cost, laws that have few rows must gain so many times more to justify another step.
+_COSTLY_SWEEP = 1.5e10
+_COSTLY_GAIN = 4
+_SCARCE = 0.75
 # Further mixtures are grown until a sweep of them all would cost this much.
-_POOLED_SWEEP = 1.5e10
+_POOLED_SWEEP = 2e10
 _MOST_MEMBERS = 4
+# Where pooling is affordable, the first mixture leaves room for this many in all.
+_FEWEST_MEMBERS = 3
 # The sizes of the further mixtures beside the first. Pooling removes noise, so it favours larger ones.
 _MEMBER_SIZES = (1.0, 1.4, 1.0, 2.0)
 # The costs of a sweep while warps are compared, and of all the steps that stretch them.
@@ -51,9 +59,11 @@ _ROWS_FOR_A_TRIAL_LAW = 100
 _FEWEST_STRETCHES, _MOST_STRETCHES = 20, 300
 _ROWS_FOR_A_STRETCH = 8
 _STRETCH_BATCH = 2048
-# With few rows for each law and variable, rows are shared among more laws, at down to this power of the posterior.
-_LOWEST_POWER = 0.75
-_ROWS_FOR_THE_LOWEST_POWER = 10
+# With few rows for each law and variable, each row is shared among more laws, by a power of the posterior below 1.
+# Posteriors are sharper in more dimensions, so the lowest power is this over the root of the width, within bounds.
+_TEMPERING = 2.1
+_LOWEST_POWER, _HIGHEST_POWER = 0.28, 0.8
+_FEW_ROWS_FOR_A_LAW_AND_VARIABLE = 10
 
 
 @dataclass(frozen=True)
@@ -161,7 +171,10 @@ class BlockFit:
     @cached_property
     def _largest(self) -> int:
         by_rows = self.training.count / (_FEWEST_ROWS_FOR_A_LAW + min(self.width, 20))
-        return max(1, int(min(self.limits.laws, by_rows)))
+        most = self.limits.laws
+        if self.limits.pools and most >= MOST_LAWS and self._sweep_cost(most) <= _POOLED_SWEEP:
+            most //= _FEWEST_MEMBERS
+        return max(1, int(min(most, by_rows)))
 
     @cached_property
     def _gap_cost(self) -> float:
@@ -185,8 +198,12 @@ class BlockFit:
 
     def power(self, size: int, count: float) -> float:
         """The power of the posterior with which ``size`` laws share ``count`` rows."""
-        scarcity = min(1.0, _ROWS_FOR_THE_LOWEST_POWER * size * self.width / count)
-        return 1 - (1 - _LOWEST_POWER) * scarcity
+        lowest = min(_HIGHEST_POWER, max(_LOWEST_POWER, _TEMPERING / self.width**0.5))
+        return lowest ** min(1.0, self._scarcity(size, count)) ** 0.5
+
+    def _scarcity(self, size: int, count: float) -> float:
+        """1 where each law has few rows for each variable, and less where it has more."""
+        return _FEW_ROWS_FOR_A_LAW_AND_VARIABLE * (size - 1) * self.width / count
 
     def _view(self, warps: Warps) -> View:
         scores = ScoredRows.of(self._sample[self.columns], warps, self.atoms).scores
@@ -238,16 +255,26 @@ class BlockFit:
         state = replace(state, current=current, stale=state.stale + 1, steps=state.steps + 1)
         if state.best is None or current.score > state.best.score or (growing and state.target):
             state = replace(state, best=current)
-        if current.score > state.bar + self.width * (_GAIN_OF_A_ROUND if growing else _GAIN_OF_A_POLISH):
+        worthwhile, patience = self._demands(current.progress.size, growing)
+        if current.score > state.bar + worthwhile:
             state = replace(state, bar=current.score, stale=0)
-        cheap = self._sweep_cost(current.progress.size) < _CHEAP_SWEEP
-        if state.steps >= self.limits.steps or (not growing and state.stale >= 1 + cheap):
+        if state.steps >= self.limits.steps or (not growing and state.stale >= patience):
             return self._finished(state)
-        exhausted = state.target is None and state.stale >= (4 if cheap else 2)
+        exhausted = state.target is None and state.stale >= patience
         if growing and (exhausted or size >= (state.target or self._largest)):
             assert state.best is not None
             return replace(state, stage="polish", current=state.best, bar=state.best.score, stale=0)
         return state
+
+    def _demands(self, size: int, growing: bool) -> tuple[float, int]:
+        """The gain that makes a step worthwhile, and how many steps in a row may fall short of it."""
+        gain = self.width * (_GAIN_OF_A_ROUND if growing else _GAIN_OF_A_POLISH)
+        cost = self._sweep_cost(size)
+        if cost > _COSTLY_SWEEP and self._scarcity(size, self.training.count) > _SCARCE:
+            return _COSTLY_GAIN * gain, 1
+        if growing and cost < _CHEAP_SWEEP:
+            return gain, 4
+        return gain, 2
 
     def _finished(self, state: BlockState) -> BlockState:
         assert state.best is not None
@@ -287,6 +314,8 @@ class BlockFit:
         bare, score = warping.straightened(normal), trial.score + handicap
         curved_view, curved = self._trial(warping.with_tails(normal), size)
         self.log = [size, trial.score, curved.score]
+        if curved.score < score - _CLEARLY_STRAIGHT * self.width:
+            return view
         if curved.score > score or not math.isfinite(score):
             bare, view, trial, score = normal, curved_view, curved, curved.score
         stretched = self._stretched(bare, view, trial.progress)

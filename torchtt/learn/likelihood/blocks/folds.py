@@ -20,7 +20,7 @@ from torchtt.learn.rows import Rows, add_up
 from torchtt.leaves.normal.atoms import Atoms
 from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp
 from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows
-from torchtt.leaves.normal.statistics import Shrinkage, Statistics, first_scales, shrunk
+from torchtt.leaves.normal.statistics import LEAST_SHARE, Shrinkage, Statistics, first_scales, shrunk
 
 FOLDS = 4
 # A run of rows is long enough for its products to dwarf the cost of its sums, and short enough to hold for 1,024 laws.
@@ -33,6 +33,8 @@ _NOTCH_GROWTH = 1.3
 _WEAKEST_PULL, _STRONGEST_PULL = 1e-9, 1e7
 # Without any pull towards the pooled covariance, a law with fewer rows than variables would be singular.
 _WEAKEST_POOLING = 0.003
+# Tempering gives every law a faint share of every row. Those below this times (1 - power) cost time and add nothing.
+_FAINT_TEMPERED_SHARE = 0.07
 _RULED_OUT = -30.0
 _MULTIPLIER = -0x61C8864680B583EB  # 2**64 divided by the golden ratio, as a signed integer
 
@@ -127,12 +129,15 @@ class Mixed:
 
     parameters: Parameters
     weights: Tensor
+    companion_outcomes: int = 0
+    """How many of the last outcomes are the companions' categories."""
 
     @classmethod
     def fitted(cls, sums: Sums, count: float, shrinkage: Shrinkage, view: View) -> Mixed:
         """The maximisation step, for sums in which a weight of 1 stands for ``count`` rows."""
         rows = Statistics(*sums[:-1]).shares * count + _PRIOR_ROWS
-        return cls(Parameters.fitted(sums, count, shrinkage, view.floor, view.owners), rows / rows.sum())
+        parameters = Parameters.fitted(sums, count, shrinkage, view.floor, view.owners)
+        return cls(parameters, rows / rows.sum(), sum(size for _, size in view.companions))
 
     def posterior(self, rows: ScoredRows, dtype: torch.dtype, power: float = 1.0) -> tuple[Expectation, Tensor, Tensor]:
         """The expectation step. A ``power`` below 1 shares each row among more laws.
@@ -146,13 +151,20 @@ class Mixed:
         shares = floored_exp(joint.sub_(peak))
         log_likelihoods = shares.sum(0).log().double() + peak + rows.log_jacobian
         if power != 1:
-            shares = floored_exp(joint.mul_(power))
+            joint *= power
+            if self.companion_outcomes:
+                # Tempering is for the covariances. It must not blur which category a law stands for.
+                own = slice(-self.companion_outcomes, None)
+                joint.addmm_(self.parameters.log_outcomes[:, own].to(dtype), rows.outcomes[own].to(dtype), alpha=1 - power)
+                joint -= joint.amax(0)
+            shares = floored_exp(joint)
         return expectation, shares.div_(shares.sum(0)), log_likelihoods
 
     def terms(self, rows: ScoredRows, weights: Tensor, dtype: torch.dtype, power: float) -> list[Tensor]:
         """Some rows' sums, then their weighted log-likelihood and their weight."""
         expectation, shares, log_likelihoods = self.posterior(rows, dtype, power)
-        return [*expectation.sums(shares.mul_(weights.to(dtype))), log_likelihoods @ weights, weights.sum()]
+        least = LEAST_SHARE + _FAINT_TEMPERED_SHARE * (1 - power)
+        return [*expectation.sums(shares.mul_(weights.to(dtype)), least), log_likelihoods @ weights, weights.sum()]
 
 
 def runs_of(rows: Rows, view: View) -> Iterator[tuple[ScoredRows, Tensor]]:

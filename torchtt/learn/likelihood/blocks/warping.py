@@ -28,6 +28,8 @@ _ROWS_IN_A_TAIL = 8
 _STRAIGHT_TAIL = 1000.0
 _LARGEST_VALUE = 1e306
 _LARGEST_LOG_STRETCH = 3.0
+# So many laws make heavy tails by themselves, and a step takes half the time without scales.
+_LAWS_THAT_NEED_NO_SCALES = 16
 _RATE = 0.05
 # In nats for the whole sample, on the squared differences of neighbouring pieces' log-stretches.
 _ROUGHNESS_COST = 5.0
@@ -121,6 +123,8 @@ class Stretcher:
         log_stretch = torch.zeros_like(self.rises)
         optimiser = torch.optim.Adam([log_stretch])
         sums = [part / sums[1].sum() for part in sums]
+        if len(sums[0]) >= _LAWS_THAT_NEED_NO_SCALES:
+            sums[1:-1] = [part.sum(1, keepdim=True) for part in sums[1:-1]]
         for step in range(steps):
             batch = integers(count, batch_size, self.generator).to(self.pieces.device)
             pieces, offsets, seen = self.pieces[:, batch], self.offsets[:, batch], self.seen[:, batch]
@@ -148,12 +152,15 @@ class Stretcher:
 def score_gradient(given: Conditioned, shares: Tensor) -> Tensor:
     """The gradient (k, n) of a mixture's log-likelihood in the scores, from each law's share (N, n) of each row."""
     laws = given.laws
-    weights = shares.double()
+    weights = shares
     if laws.scales.shape[1] > 1:
-        weights = weights * (given.scale_weights() / laws.scales[:, :, None]).sum(1)
+        weights = shares * (given.scale_weights() / laws.scales.to(shares)[:, :, None]).sum(1)
+    precisions = laws.precisions.to(shares)
     if given.patterns.groups or len(laws) < laws.width:
-        residuals = given.completed().sub_(laws.means[:, :, None]).mul_(weights[:, None])
-        return -laws.precisions.flatten(0, 1).T @ residuals.flatten(0, 1)
+        completed = given.completed() if given.patterns.groups else given.filled
+        residuals = (completed.to(shares) - laws.means.to(shares)[:, :, None]).mul_(weights[:, None])
+        return -(precisions.flatten(0, 1).T @ residuals.flatten(0, 1)).double()
     # With many laws, it is cheaper to give each row one precision matrix.
-    precisions = (laws.precisions.flatten(1).T @ weights).unflatten(0, (laws.width, laws.width))
-    return laws.pulls.T @ weights - (precisions * (given.filled - laws.centre[:, None])).sum(1)
+    weights = weights.double()
+    mixed = (laws.precisions.flatten(1).T @ weights).unflatten(0, (laws.width, laws.width))
+    return laws.pulls.T @ weights - (mixed * (given.filled - laws.centre[:, None])).sum(1)
