@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import torch
 
@@ -35,7 +35,7 @@ class Candidate:
         design: The variables of each block.
         block_states: The fits of the blocks that have been started.
         blocks: Those that are finished, without the held-out rows.
-        network: The network over the leaves, once the blocks are finished and unless one block is everything.
+        network: The network over the leaves, once the blocks are finished and unless their product will do.
         score: The mean log-likelihood of the held-out rows under the whole model.
     """
 
@@ -73,6 +73,11 @@ class ComponentState:
     def is_racing(self) -> bool:
         """Whether the current candidate may yet be replaced by another."""
         return self.leader is not None or self.rivals != ()
+
+    @property
+    def awaits_stream(self) -> bool:
+        """Whether it is one block whose folds are to go on with the rows beyond the memory budget."""
+        return any(block.awaits_stream for block in self.current.block_states)
 
     @property
     def stage(self) -> str:
@@ -124,7 +129,7 @@ class ComponentFit:
 
     def _network_fit(self, candidate: Candidate) -> NetworkFit:
         if self._cached_network is None or self._cached_network[0] != candidate.design:
-            task = replace(self.task, dependence=cache(partial(self.planner.dependence, candidate.blocks)))
+            task = replace(self.task, dependence=partial(self.planner.dependence, candidate.blocks))
             bases = partial(self.planner.bases_with, candidate.blocks)
             self._cached_network = (candidate.design, NetworkFit(task, bases, self.component))
         return self._cached_network[1]
@@ -172,22 +177,31 @@ class ComponentFit:
         held_out = self._rows[1]
         if state.rivals is None:
             state = replace(state, rivals=self.planner.rival_designs(candidate.blocks, held_out))
-        if not self.planner.is_whole(candidate.design):
+        if self.planner.needs_network(candidate.blocks):
             return state, outcome
         if state.is_racing and held_out is not None:
-            score = mean_log_likelihood(self.planner.product_model(candidate.blocks), held_out)
+            score = mean_log_likelihood(self.planner.product_model(candidate.blocks, self._rows[0]), held_out)
             return self._judged(replace(state, current=replace(candidate, score=score))), outcome
         return replace(state, done=True), outcome
+
+    def streamed(self, state: ComponentState) -> tuple[ComponentState, Outcome]:
+        """A finished component that `ComponentState.awaits_stream`, after one sweep over all the rows."""
+        fit = self._block_fit(state.current.design, 0)
+        block_state = fit.streamed(state.current.block_states[0], self.task.data)
+        outcome = self._block_outcome(fit, block_state)
+        if not self.task.has_given_rows:
+            outcome = outcome._replace(validation_risk=None)  # the stream includes the held-out rows
+        return replace(state, current=replace(state.current, block_states=(block_state,))), outcome
 
     def _block_outcome(self, fit: BlockFit, state: BlockState) -> Outcome:
         """While a block trains, the risks and the complexity are that block's alone."""
         latest = state.current or state.members[-1]
         laws = latest.progress.size
         ranks = [1] * len(self._flat_tree)
-        if self.task.data.d == fit.width:
-            ranks[: fit.width] = [laws] * fit.width
-        held_out_risk = None if fit.held_out is None else -latest.score
-        complexity = laws * fit.width * (fit.width + 3) // 2
+        if self.task.data.d == fit.trainer.width:
+            ranks[: fit.trainer.width] = [laws] * fit.trainer.width
+        held_out_risk = None if fit.trainer.held_out is None else -latest.score
+        complexity = laws * fit.trainer.width * (fit.trainer.width + 3) // 2
         return Outcome(-latest.training, held_out_risk, self._flat_tree, tuple(ranks), complexity)
 
     @cached_property
@@ -218,7 +232,7 @@ class ComponentFit:
         with_held_out = state.done and not self.task.has_given_rows
         if candidate.network is None:
             blocks = [self._refitted(candidate, number, with_held_out) for number in range(len(candidate.block_states))]
-            return self.planner.product_model(blocks)
+            return self.planner.product_model(blocks, self.task.data.sample if state.done else None)
         model = candidate.network.best_model.detached()
         frozen = {block.columns: number for number, block in enumerate(candidate.blocks) if block.leaf.frozen}
         if not frozen:
@@ -233,4 +247,4 @@ class ComponentFit:
     def _refitted(self, candidate: Candidate, number: int, with_held_out: bool) -> FittedBlock:
         """A new leaf from a block's sums, which later EM is free to change."""
         fit = self._block_fit(candidate.design, number)
-        return FittedBlock(*fit.result(candidate.block_states[number], with_held_out), tuple(fit.columns))
+        return FittedBlock(*fit.result(candidate.block_states[number], with_held_out), tuple(fit.trainer.columns))

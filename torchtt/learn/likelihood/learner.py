@@ -175,20 +175,26 @@ class LikelihoodLearner(Learner[LikelihoodState]):
             state.component = self._component_fit(len(state.finished)).following(component)
             state.stage = state.component.stage
             return
-        # A block that is the whole model has been polished on every row in memory.
+        # Blocks without a network have been polished on every row in memory.
         batches_cover = self.data.rows <= _ROWS_THAT_BATCHES_COVER or self.options.full_batch
         covered = self.data.whole and (batches_cover or component.current.network is None)
-        state.component = None
+        state.component = component if component.awaits_stream else None
         state.stage = "done" if covered else "stream"
 
     def _stream(self, state: LikelihoodState) -> Outcome:
-        """One exact EM update from all rows, whichever the method."""
-        self._fit = None  # its batches and features are no longer needed
-        model, log_likelihood = full_pass(self._best().double(), self.data, self.options)
-        state.finished = (model,)
+        """One update from all rows: of exact EM whichever the method, or in folds for a block that awaits them."""
         state.passes += 1
         if state.passes >= self.options.passes:
             state.stage = "done"
+        if state.component is not None:
+            fit = self._component_fit(0)
+            component, outcome = fit.streamed(state.component)
+            state.finished = (fit.model(component),)
+            state.component = None if state.stage == "done" else component
+            return outcome
+        self._fit = None  # its batches and features are no longer needed
+        model, log_likelihood = full_pass(self._best().double(), self.data, self.options)
+        state.finished = (model,)
         held_out_risk = None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
         return Outcome.of(model, -log_likelihood, held_out_risk)
 

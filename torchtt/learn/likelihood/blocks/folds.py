@@ -8,7 +8,7 @@ and would learn tails that are too light. The same folds show whether more or le
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchtt.bases.warp import Warps
+from torchtt.learn.data import Data
 from torchtt.learn.rows import Rows, add_up
 from torchtt.leaves.normal.atoms import Atoms
 from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp
@@ -155,7 +156,9 @@ class Mixed:
             if self.companion_outcomes:
                 # Tempering is for the covariances. It must not blur which category a law stands for.
                 own = slice(-self.companion_outcomes, None)
-                joint.addmm_(self.parameters.log_outcomes[:, own].to(dtype), rows.outcomes[own].to(dtype), alpha=1 - power)
+                joint.addmm_(
+                    self.parameters.log_outcomes[:, own].to(dtype), rows.outcomes[own].to(dtype), alpha=1 - power
+                )
                 joint -= joint.amax(0)
             shares = floored_exp(joint)
         return expectation, shares.div_(shares.sum(0)), log_likelihoods
@@ -190,6 +193,7 @@ class Folds:
 
     def __init__(self, rows: Rows, view: View, dtype: torch.dtype, salt: int = 0) -> None:
         self.rows, self.view, self.dtype = rows, view, dtype
+        self.count = rows.count
         self.total_rows = sum(rows.group.gather(len(rows)))
         self._parts = math.ceil(self.total_rows / (FOLDS * ROWS_IN_A_RUN * 0.9))
         self._cells = _hashes(rows.x, salt) % (FOLDS * self._parts)
@@ -203,13 +207,15 @@ class Folds:
                 self._runs[cell] = list(runs_of(self.rows.select((self._cells == cell).nonzero()[:, 0]), self.view))
             yield from self._runs[cell]
 
-    def sums(self, mixed: Mixed, runs: Iterable[tuple[ScoredRows, Tensor]], power: float) -> list[Tensor]:
-        """`Mixed.terms`, added over runs and processes."""
-        return self.rows.group.sum(add_up(mixed.terms(*run, self.dtype, power) for run in runs))
+    def _terms(self, mixed: Mixed, fold: int, wanted_rows: float, power: float) -> list[Tensor]:
+        """`Mixed.terms` of one fold, added over its runs and over all processes."""
+        return self.rows.group.sum(
+            add_up(mixed.terms(*run, self.dtype, power) for run in self._fold(fold, wanted_rows))
+        )
 
     def fitted(self, progress: Progress) -> Mixed:
         """The mixture that all folds give together."""
-        return Mixed.fitted(progress.total(), self.rows.count, progress.tuning.shrinkage, self.view)
+        return Mixed.fitted(progress.total(), self.count, progress.tuning.shrinkage, self.view)
 
     def start(self, sample: Tensor, scales: int, wanted_rows: float, most_laws: int) -> Progress:
         """One law, or one for each category of the first companion, from rows (d, m) that all processes share."""
@@ -220,7 +226,7 @@ class Folds:
         log_outcomes = self.view.first_outcomes(most_laws)
         copies = torch.zeros(len(log_outcomes), dtype=torch.int64, device=scores.device)
         mixed = Mixed(Parameters(laws.select(copies), log_outcomes), scores.new_ones(len(copies)))
-        folds = tuple(self.sums(mixed, self._fold(fold, wanted_rows), 1.0)[:-2] for fold in range(FOLDS))
+        folds = tuple(self._terms(mixed, fold, wanted_rows, 1.0)[:-2] for fold in range(FOLDS))
         width = laws.width
         return Progress(folds, Tuning(Shrinkage(pooled=width / 2, diagonal=0.01, pooled_diagonal=width**2 / 2000)))
 
@@ -234,8 +240,8 @@ class Folds:
         log_likelihood = weight = 0.0
         for fold in range(FOLDS):
             others = add_up(folds[:fold] + folds[fold + 1 :])
-            mixed = Mixed.fitted(others, self.rows.count, tuning.shrinkage, self.view)
-            *folds[fold], own_log_likelihood, own_weight = self.sums(mixed, self._fold(fold, wanted_rows), power)
+            mixed = Mixed.fitted(others, self.count, tuning.shrinkage, self.view)
+            *folds[fold], own_log_likelihood, own_weight = self._terms(mixed, fold, wanted_rows, power)
             log_likelihood += float(own_log_likelihood)
             weight += float(own_weight)
             tuning = tuning.moved(self._slopes(mixed.parameters.laws, others, folds[fold], tuning.shrinkage))
@@ -248,7 +254,7 @@ class Folds:
         cross = offsets * laws.means[:, None]
         excess = own.moments[:, 1:, 1:] - cross - cross.mT - own.shares[:, None, None] * laws.covariances
         gradient = laws.precisions @ excess @ laws.precisions
-        covariances, rows = others.centred()[1], others.shares * self.rows.count
+        covariances, rows = others.centred()[1], others.shares * self.count
         now = shrunk(covariances, rows, shrinkage, self.view.floor)
         slopes = []
         for name, pull in asdict(shrinkage).items():
@@ -260,6 +266,44 @@ class Folds:
             change = shrunk(covariances, rows, stronger, self.view.floor).sub_(now)
             slopes.append(float(change.flatten() @ gradient.flatten()))
         return slopes
+
+
+class StreamedFolds(Folds):
+    """The folds of all the rows of a source. Each fold takes one reading of it.
+
+    Args:
+        data: The source.
+        view: How the block sees the rows.
+        dtype: That of the expectation step.
+        count: About the effective number of rows. The first reading corrects it.
+    """
+
+    def __init__(self, data: Data, view: View, dtype: torch.dtype, count: float) -> None:
+        super().__init__(data.sample.select(slice(1)), view, dtype)
+        self.data, self.count = data, count
+
+    def _terms(self, mixed: Mixed, fold: int, wanted_rows: float, power: float) -> list[Tensor]:
+        waiting: list[Rows] = []
+        totals: list[Tensor] = []
+
+        def add_waiting() -> None:
+            x, weights = torch.cat([rows.x for rows in waiting], 1), torch.cat([rows.weights for rows in waiting])
+            runs = runs_of(replace(waiting[0], x=x, weights=weights), self.view)
+            found = add_up(mixed.terms(*run, self.dtype, power) for run in runs)
+            totals[:] = add_up([totals, found]) if totals else found
+            waiting[:] = [waiting[0].select(slice(0))]
+
+        def take(chunk: Rows) -> Iterator[list[Tensor]]:
+            # The sums of many laws are large, so the fold's rows are saved up until they fill a run.
+            own = chunk.select((_hashes(chunk.x, 0) % FOLDS == fold).nonzero()[:, 0])
+            if waiting and sum(map(len, waiting)) + len(own) > ROWS_IN_A_RUN:
+                add_waiting()
+            waiting.append(own)
+            yield []
+
+        _, weight, self.count = self.data.stream(take)
+        add_waiting()
+        return [part / weight for part in self.data.group.sum(totals)]
 
 
 def _hashes(x: Tensor, salt: int) -> Tensor:

@@ -15,12 +15,14 @@ from torchtt._support.limits import TooLargeError
 from torchtt.bases import Basis, Spline
 from torchtt.density import TreeDensity
 from torchtt.learn.data import Data
+from torchtt.learn.group import Group
 from torchtt.learn.likelihood.blocks import misfit, neighbours
 from torchtt.learn.likelihood.blocks.fit import MOST_LAWS, BlockFit, BlockState, Limits
 from torchtt.learn.likelihood.blocks.groups import Ties
+from torchtt.learn.likelihood.blocks.trainer import Trainer
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.rows import Rows
-from torchtt.leaves import GaussianBlock
+from torchtt.leaves import GaussianBlock, Leaf
 from torchtt.leaves.basis import make_leaves
 from torchtt.leaves.normal.atoms import Atoms
 from torchtt.network import TreeTensor
@@ -37,13 +39,18 @@ _BYTES_FOR_A_COVARIANCE_ENTRY = 128
 _FEWEST_VALUES = 8
 # The widest blocks into which a group is divided when it fits badly as one.
 _SMALL_BLOCK = 8
-# Other designs are tried if the blocks' misfit on pairs exceeds this share of their gain over independence.
+_MOST_VARIABLES_IN_SMALL_BLOCKS = 48
+# Other designs are tried if the blocks' misfit on pairs exceeds this share of their gain over independence. Trials
+# of many variables cost more and win less often, so the share grows with the root of their number.
 _TOLERATED_MISFIT = 0.1
 # Beside other variables, splines are tried anyway if the blocks hold no more than this many variables in all.
 _FEW_BLOCKED_VARIABLES = 32
 # The network's EM goes on training a block up to this width. A wider one would overfit without its folds.
 _WIDEST_IN_NETWORK_EM = 24
 _ROWS_FOR_MARGINALS = 4096
+_SWEEPS_FOR_MARGINALS = 12
+# Leaves that share fewer nats than this, beyond what so many rows' worth of noise explains, count as independent.
+_NEGLIGIBLE_TIE, _NOISE_ROWS = 0.004, 30
 
 Groups = tuple[tuple[int, ...], ...]
 """A design: the variables of each block."""
@@ -88,6 +95,7 @@ class Planner:
                 f"x has {free:,} continuous variables, and Gaussian blocks take at most {MOST_VARIABLES:,}; "
                 "keep fewer columns or project them first, or pass blocks=False for a much coarser fit"
             )
+        self._dependence: dict[Groups, np.ndarray] = {}
         self._splines: dict[int, dict[int, Basis]] = {}
 
     @cached_property
@@ -130,7 +138,11 @@ class Planner:
         misfits = self._misfits(blocks, held_out.common_sample(_ROWS_FOR_MARGINALS))
         if misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1):
             rivals.append(())
-        if misfits and any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks):
+        if (
+            misfits
+            and blocked <= _MOST_VARIABLES_IN_SMALL_BLOCKS
+            and any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks)
+        ):
             parts = [self._ties.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
             rivals.append(tuple(sorted(group for part in parts for group in self._variables(part))))
         return self.data.group.gather(tuple(rivals))[0]
@@ -145,12 +157,28 @@ class Planner:
             pairs = [(places[first], places[second]) for first, second in self._ties.links(positions)]
             unexplained += misfit.pair_misfit(leaf, weights, sample, pairs, self.generator("misfit"))
             gain += misfit.gain_over_independence(leaf, weights, sample, held_out[columns].cpu())
-        self.log = (unexplained, gain)
-        return unexplained > _TOLERATED_MISFIT * gain
+        blocked = sum(len(block.columns) for block in blocks)
+        return unexplained > _TOLERATED_MISFIT * max(1, blocked / _FEW_BLOCKED_VARIABLES) ** 0.5 * gain
 
     def is_whole(self, design: Groups) -> bool:
         """Whether one block holds all the variables, so that no network is left to train."""
         return len(design) == 1 and len(design[0]) == self.data.d
+
+    def needs_network(self, blocks: Sequence[FittedBlock]) -> bool:
+        """Whether a network must be trained over the leaves, or their product will do.
+
+        The product will do for independent blocks. Beside a wide block it also does for other independent variables,
+        since the little that their search would gain is lost in the block's error.
+        """
+        if len(blocks[0].columns) == self.data.d:
+            return False
+        has_others = sum(len(block.columns) for block in blocks) < self.data.d
+        if has_others and not any(block.leaf.frozen for block in blocks):
+            return True
+        between = self.dependence(blocks).copy()
+        for block in blocks:
+            between[np.ix_(block.columns, block.columns)] = 0
+        return bool(between.max() > _NEGLIGIBLE_TIE + _NOISE_ROWS / self.data.sample.count)
 
     def block_fit(self, design: Groups, number: int, component: int, rows: tuple[Rows, Rows | None]) -> BlockFit:
         """The fit of one of a design's blocks, on the given training and held-out rows."""
@@ -158,27 +186,30 @@ class Planner:
         sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
         most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
         by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
+        is_everything = options.components == 1 and self.is_whole(design)
+        kept = sum(self.data.group.gather(len(self.data.sample)))
         limits = Limits(
             laws=max(1, min(most_laws, by_memory)),
             steps=options.max_steps,
-            pools=options.components == 1 and self.is_whole(design) and self.data.whole,
+            pools=is_everything and self.data.whole,
             effort=1 / len(design),
+            more_rows=self.data.rows / kept if is_everything else 1.0,
         )
-        return BlockFit(
+        trainer = Trainer(
             columns,
             Atoms.of([self.atoms()[variable] for variable in columns], self.data.device),
             neighbours.companions(self.data.common_sample, columns, sizes),
             *rows,
             generator=lambda *keys: self.generator("block", component, columns[0], *keys),
             dtype=torch.float64 if options.full_batch else torch.float32,
-            limits=limits,
         )
+        return BlockFit(trainer, limits)
 
     def fitted_block(self, fit: BlockFit, state: BlockState) -> FittedBlock:
         """A finished block as the network meets it, before it has seen the held-out rows."""
         leaf, weights = fit.result(state, with_held_out=False)
-        leaf.frozen = fit.width > _WIDEST_IN_NETWORK_EM
-        return FittedBlock(leaf, weights, tuple(fit.columns))
+        leaf.frozen = fit.trainer.width > _WIDEST_IN_NETWORK_EM
+        return FittedBlock(leaf, weights, tuple(fit.trainer.columns))
 
     def bases_with(self, blocks: Sequence[FittedBlock], intervals: int) -> list[Basis]:
         """One basis for each variable: the caller's, a block, or else a spline of so many intervals."""
@@ -191,25 +222,40 @@ class Planner:
 
     def dependence(self, blocks: Sequence[FittedBlock]) -> np.ndarray:
         """The mutual information (d, d) from which the tree over the leaves is chosen."""
-        groups = [list(block.columns) for block in blocks]
-        return neighbours.dependence_between(
-            self.data.sample, self.data.common_sample, self.bases_with(blocks, 2), groups
-        )
+        design = tuple(block.columns for block in blocks)
+        if design not in self._dependence:
+            groups, bases = [list(group) for group in design], self.bases_with(blocks, 2)
+            found = neighbours.dependence_between(self.data.sample, self.data.common_sample, bases, groups)
+            self._dependence[design] = found
+        return self._dependence[design]
 
-    def product_model(self, blocks: Sequence[FittedBlock], intervals: int = 12) -> TreeDensity:
-        """The model in which the blocks and all other variables are independent."""
-        bases = self.bases_with(blocks, intervals)
-        weights = {block.columns[0]: block.weights for block in blocks}
-        sample = self.data.common_sample[:, :_ROWS_FOR_MARGINALS]
-        leaves, cores = make_leaves(bases), []
-        for leaf in leaves:
-            if leaf.columns[0] in weights:
-                cores.append(weights[leaf.columns[0]][:, None])
-                continue
-            features = leaf.to(sample.device)(sample, sample.dtype)
-            counts = features.sums(1 / features.project(sample.new_ones(leaf.size, 1))) + 0.5
-            cores.append(counts / counts.sum())
+    def product_model(self, blocks: Sequence[FittedBlock], rows: Rows | None = None) -> TreeDensity:
+        """The model in which the blocks and all other variables are independent.
+
+        Args:
+            blocks: The fitted blocks.
+            rows: Those to which the other variables are fitted. By default some that need no other process.
+        """
+        if rows is None:
+            sample = self.data.common_sample[:, :_ROWS_FOR_MARGINALS]
+            ones = torch.ones_like(sample[0])
+            rows = Rows.normalised(sample, ones, ones, Group(False))
+        leaves = make_leaves(self.bases_with(blocks, max(2, round(rows.count**0.25))))
+        weights = {block.columns[0]: block.weights[:, None] for block in blocks}
+        cores = [weights[leaf.columns[0]] if leaf.columns[0] in weights else _marginal(leaf, rows) for leaf in leaves]
         if len(leaves) > 1:
-            cores.append(sample.new_ones(1, 1))
+            cores.append(rows.weights.new_ones(1, 1))
         tree = DimensionTree(tuple(range(len(leaves))))
         return TreeDensity.from_leaves(TreeTensor(tree, cores, nonnegative=True), leaves)
+
+
+def _marginal(leaf: Leaf, rows: Rows) -> Tensor:
+    """The weights (N, 1) of a leaf's functions that fit its variables by themselves, found by EM."""
+    features = leaf.to(rows.x.device)(rows.x, rows.x.dtype)
+    core = rows.weights.new_full((leaf.size, 1), 1 / leaf.size)
+    for _ in range(_SWEEPS_FOR_MARGINALS):
+        (sums,) = rows.group.sum([features.sums(rows.weights / features.project(core))])
+        # Half a row for each function keeps every value possible.
+        counts = core * sums * rows.count + 0.5
+        core = counts / counts.sum()
+    return core

@@ -25,7 +25,7 @@ from torchtt.leaves.normal.statistics import Shrinkage
 _ROWS_IN_A_TAIL = 8
 # A warp goes on straight for this many units of score. Logarithmic tails any nearer would turn the heavy tails of the
 # laws into astronomical draws and means.
-_STRAIGHT_TAIL = 1000.0
+STRAIGHT_TAIL = 1000.0
 _LARGEST_VALUE = 1e306
 _LARGEST_LOG_STRETCH = 3.0
 # So many laws make heavy tails by themselves, and a step takes half the time without scales.
@@ -70,7 +70,7 @@ def with_tails(warps: Warps) -> Warps:
         knots, scores = warp.knots, warp.scores
         mean_run = (knots[-1] - knots[0]) / (scores[-1] - scores[0])
         runs = [max(mean_run, (knots[a] - knots[b]) / (scores[a] - scores[b])) for a, b in ((1, 0), (-1, -2))]
-        left, right = (min(_LARGEST_VALUE, _STRAIGHT_TAIL * run) for run in runs)
+        left, right = (min(_LARGEST_VALUE, STRAIGHT_TAIL * run) for run in runs)
         knots = [knots[0] - left, *knots, knots[-1] + right]
         longer.append(Warp(knots, [scores[0] - left / runs[0], *scores, scores[-1] + right / runs[1]]))
     return Warps.of(longer).to(warps.knots.device)

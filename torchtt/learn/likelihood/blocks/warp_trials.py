@@ -1,0 +1,84 @@
+"""The choice between straight warps, normal scores and stretched warps, by how well a small mixture does with each."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from torchtt.bases.warp import Warps
+from torchtt.learn.likelihood.blocks import warping
+from torchtt.learn.likelihood.blocks.folds import Folds, Progress, View
+from torchtt.learn.likelihood.blocks.trainer import FEWEST_ROWS_IN_A_SWEEP, Scored, Trainer
+
+# Straight warps keep moments exact, so others must win by this many nats for each variable.
+_GAIN_OF_A_WARP = 2e-3
+# Where straight warps beat normal scores by this much for each variable, the ties are linear and no stretch is tried.
+_CLEARLY_STRAIGHT = 0.06
+# What a sweep of a trial may cost, and all the steps that stretch the warps.
+_TRIAL_SWEEP = 1.5e9
+_STRETCHING = 1.5e11
+_MOST_LAWS = 64
+_ROWS_FOR_A_LAW = 100
+_FEWEST_STEPS, _MOST_STEPS = 20, 300
+_ROWS_FOR_A_STEP = 8
+_BATCH_SIZE = 2048
+# With fewer rows for each variable, a stretch would only fit the noise in the covariances.
+_ROWS_FOR_A_VARIABLE = 4
+
+
+def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
+    """How the block should see its rows.
+
+    Args:
+        trainer: The block's rows.
+        effort: The block's share of the work that a fit spends on warps.
+        max_steps: The fit's limit on steps, which also limits the stretching.
+    """
+    rows = min(trainer.training.count, FEWEST_ROWS_IN_A_SWEEP)
+    by_rows = rows / max(_ROWS_FOR_A_LAW, 2 * _ROWS_FOR_A_VARIABLE * trainer.width)
+    size = max(1, int(min(_MOST_LAWS, by_rows, effort * _TRIAL_SWEEP / trainer.cost(1, rows))))
+    normal = warping.normal_scores(trainer.smooth)
+
+    bare = warping.straightened(normal)
+    view, trial = _trial(trainer, warping.straight_line(normal), size)
+    score = trial.score + _GAIN_OF_A_WARP * trainer.width
+    normal_view, normal_trial = _trial(trainer, warping.with_tails(normal), size)
+    if normal_trial.score < score - _CLEARLY_STRAIGHT * trainer.width:
+        return view
+    if normal_trial.score > score or not math.isfinite(score):
+        bare, view, trial, score = normal, normal_view, normal_trial, normal_trial.score
+
+    stretched = _stretched(trainer, bare, view, trial.progress, effort, max_steps)
+    if stretched is None:
+        return view
+    stretched_view, trial = _trial(trainer, warping.with_tails(stretched), size)
+    return stretched_view if trial.score > score else view
+
+
+def _trial(trainer: Trainer, warps: Warps, size: int) -> tuple[View, Scored]:
+    """A mixture of at most ``size`` laws under some warps, grown quickly on few rows."""
+    view = trainer.view(warps)
+    folds = Folds(trainer.training, view, trainer.dtype)
+    progress = folds.start(trainer.sample, trainer.scales, FEWEST_ROWS_IN_A_SWEEP, most_laws=1)
+    for doubling in range(1, size.bit_length()):
+        progress = folds.sweep(progress, FEWEST_ROWS_IN_A_SWEEP, 1.0)[0]
+        progress = trainer.grown(folds, progress, 2**doubling, "trial", doubling)
+    # A single law needs no sweeps to settle, only to tune its shrinkage.
+    sweeps = 3 if trainer.cost(size, FEWEST_ROWS_IN_A_SWEEP) < 4 * _TRIAL_SWEEP else 1
+    return view, trainer.swept(folds, progress, sweeps, FEWEST_ROWS_IN_A_SWEEP)
+
+
+def _stretched(
+    trainer: Trainer, bare: Warps, view: View, progress: Progress, effort: float, max_steps: int
+) -> Warps | None:
+    """None where the rows are too few to tell, the steps would cost too much, or wild values lie beyond the tails."""
+    count, fewest = trainer.sample.shape[1], _ROWS_FOR_A_VARIABLE * trainer.width
+    batch_size = min(count, max(_BATCH_SIZE, fewest))
+    affordable = effort * _STRETCHING / trainer.cost(progress.size, batch_size)
+    steps = int(min(_MOST_STEPS * effort**0.5, count / _ROWS_FOR_A_STEP, affordable, 4 * max_steps))
+    if steps < _FEWEST_STEPS or count < fewest or bare.scores.abs().max() > warping.STRAIGHT_TAIL:
+        return None
+    stretcher = warping.Stretcher(bare, view, trainer.sample, trainer.generator("stretch"))
+    own = stretcher.fitted(progress.total(), progress.tuning.shrinkage, steps, batch_size)
+    # Hundreds of steps would magnify any difference in rounding between machines.
+    return replace(own, scores=trainer.training.group.gather(own.scores.cpu())[0].to(own.scores))
