@@ -42,7 +42,8 @@ def run(arguments: Namespace) -> None:
     estimator = commands.load_estimator(arguments)
     model = estimator.model_
     tree = model.tree.render(model.ranks, [_printable(name) for name in _variable_names(estimator)])
-    print(f"{model!r}\n\n{describe_columns(estimator)}\n\n{tree}", flush=True)
+    size = f"d={model.d}, largest rank={max(model.ranks.values())}, complexity={model.complexity}"
+    print(f"{type(model).__name__}({size})\n\n{describe_columns(estimator)}\n\n{tree}", flush=True)
     rows = _first_rows(estimator, arguments.data, arguments)
     if arguments.output or arguments.marginals:
         _draw(estimator, rows, arguments)

@@ -77,6 +77,7 @@ class Question:
         self.settled = ~np.isnan(self.cells[:, place])
         self.x = joint.variables(self.cells)
         self.relations = joint.graph.involving(place)
+        self.visible = [relation for relation in self.relations if max(relation.members) < width]
 
     def probabilities(self) -> pd.DataFrame:
         """One column for each category; for numbers, one for each of ten ranges that are equally likely overall."""
@@ -150,13 +151,14 @@ class Question:
         """The probabilities of the variable's codes, without those that break a relation."""
         codes = range(len(column.levels) + bool(column.rare))
         shares = by_law(self.joint.density, self.x, self.place, lambda law: [law.prob(code) for code in codes])
-        for relation in self.relations:
+        for relation in self.visible:
             own, position = self.cells[:, relation.members], relation.members.index(self.place)
-            rows = ~np.isnan(np.delete(own, position, axis=1)).any(1)
-            distinct, repeats = np.unique(np.nan_to_num(own[rows]), axis=0, return_inverse=True)
+            rows = np.isnan(own).sum(1) <= min(2, len(relation.sources))
+            distinct, repeats = np.unique(np.nan_to_num(own[rows], nan=np.inf), axis=0, return_inverse=True)
+            distinct[np.isinf(distinct)] = math.nan
             tried = distinct.repeat(len(column.levels), axis=0)
             tried[:, position] = np.tile(np.arange(len(column.levels)), len(distinct))
-            broken = relation.breaks(tried).reshape(-1, len(column.levels))[repeats.ravel()]
+            broken = relation.rules_out(tried).reshape(-1, len(column.levels))[repeats.ravel()]
             shares[rows, : len(column.levels)] *= np.where(broken, max(relation.exceptions, _LEAST_EXCEPTION), 1)
         # A settled value that is not listed counts for the nearest that is.
         settled = self.cells[self.settled, self.place].round().clip(0, len(codes) - 1)
@@ -207,7 +209,7 @@ class Question:
         """Cells (rows, k) of the column, moved to the nearest that break no relation with their rows."""
         values = cells.ravel().copy()
         # Setting one part of a date may upset another, which a second round sets right.
-        for relation in 2 * self.relations:
+        for relation in 2 * self.visible:
             position = relation.members.index(self.place)
             own = self.cells[rows[:, None], relation.members].repeat(cells.shape[1], axis=0)
             own[:, position] = self.column.nearest_cells(self.column.quantities(values))

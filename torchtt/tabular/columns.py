@@ -12,12 +12,14 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchtt.bases import Basis, Categorical, Spline
+from torchtt.bases import Basis, Categorical
+from torchtt.learn import Continuous
 from torchtt.tabular.patterns.axis import Bend, Stretch, axis_from_json, axis_to_json, from_axis, to_axis
 from torchtt.tabular.patterns.notations import NOTATIONS
 from torchtt.tabular.patterns.steps import find_decimals
@@ -69,8 +71,8 @@ class Column(ABC):
         """The cells that draws of the density's variable stand for."""
 
     @abstractmethod
-    def basis(self, sample: np.ndarray) -> Any:
-        """The variable's basis, from a sample of it. None leaves a continuous variable's to the learner."""
+    def basis(self) -> Basis | Continuous:
+        """The variable's basis, or what the learner must know to choose one."""
 
     @abstractmethod
     def note(self) -> str:
@@ -162,7 +164,7 @@ class Unmodelled(Column):
         # Labels run on from a random number, so that calls with different seeds share none.
         return float(rng.integers(10**14, 9 * 10**14)) + np.arange(len(variable))
 
-    def basis(self, sample: np.ndarray) -> Basis:
+    def basis(self) -> Basis:
         return Categorical(1)
 
     def note(self) -> str:
@@ -278,7 +280,7 @@ class Levels(Column):
         labels = self.labels()
         return str(labels[int(position)]) if 0 <= position < len(labels) else ""
 
-    def basis(self, sample: np.ndarray) -> Basis:
+    def basis(self) -> Basis:
         return Categorical(len(self.levels) + bool(self.rare))
 
     def intervals(self, condition: Any) -> Intervals:
@@ -385,8 +387,10 @@ class Numbers(Column):
     def _bent(self, cells: np.ndarray) -> np.ndarray:
         if not self.axis:
             return cells
-        bent = self.anchor + (self.width or 1) * where_known(lambda known: to_axis(self.axis, self.steps(known)), cells)
-        return np.where(np.isinf(cells), cells, bent)
+        with np.errstate(over="ignore"):
+            steps = self.steps(cells)
+        bent = self.anchor + (self.width or 1) * where_known(partial(to_axis, self.axis), steps)
+        return np.where(np.isinf(steps), cells, bent)
 
     def unbent(self, variable: np.ndarray) -> np.ndarray:
         """The cells at values of the variable, neither rounded nor kept within the limits."""
@@ -492,12 +496,8 @@ class Numbers(Column):
             first, last = np.where(np.abs(steps) < 2.0**53, self.rounded(ends), [low, high])
         return float(first), float(last)
 
-    def basis(self, sample: np.ndarray) -> Any:
-        if not self.atoms:
-            return None
-        atoms = self.variable(np.array(self.atoms)).tolist()
-        smooth = sample[~np.isin(sample, atoms) & ~np.isnan(sample)]
-        return Spline.from_data(smooth, min(32, max(2, round(2 * len(smooth) ** 0.25))), atoms)
+    def basis(self) -> Continuous:
+        return Continuous(tuple(self.variable(np.array(self.atoms)).tolist()))
 
     def intervals(self, condition: Any) -> Intervals:
         ranges = [condition] if isinstance(condition, tuple) else [(value, value) for value in _listed(condition)]

@@ -23,7 +23,7 @@ _MOST_BOXES = 100_000
 _BATCH_ROWS = (500, 50_000)
 # Conditions that this many proposals never meet are taken to be impossible.
 _HOPELESS_ROWS = 5_000
-_DRAWS_FOR_A_PROBABILITY = 40_000
+_DRAWS_FOR_A_PROBABILITY = 20_000
 # Below this, a difference of two cumulative probabilities is rounding noise.
 _LEAST_MASS = 1e-14
 
@@ -148,6 +148,10 @@ def event_probability(joint: Joint, event: Mapping[int, Intervals], conditions: 
     """
     if not event or not all(event.values()):
         return float(not event)
+    settled = conditions.cells[None].copy()
+    joint.graph.propagate(settled)
+    if not np.isnan(settled[0, list(event)]).any():
+        return float(_meets(joint, event, settled)[0])
     if joint.graph.ties_any(event.keys() | conditions.places):
         cells = draw_given(joint, conditions, _DRAWS_FOR_A_PROBABILITY, np.random.default_rng(0))
         return float(_meets(joint, event, cells).mean())

@@ -18,17 +18,20 @@ from torchtt.tabular.conditions import Conditions, draw_given, event_probability
 from torchtt.tabular.gaps import GapGroup, draw_gaps
 from torchtt.tabular.joint import Joint, seed_from
 from torchtt.tabular.relations.base import Relation
+from torchtt.tabular.relations.combinations import Combination
+from torchtt.tabular.relations.copies import Copy
 from torchtt.tabular.relations.dates import DatePart
 from torchtt.tabular.relations.formulas import Product, Sum
 from torchtt.tabular.relations.graph import Graph
 from torchtt.tabular.relations.lookups import Bands, Lookup
 from torchtt.tabular.relations.orders import Order
+from torchtt.tabular.relations.trends import Trend
 from torchtt.tabular.schema import Schema
 
 __all__ = ["TableModel", "seed_from"]
 
 _RELATIONS: dict[str, type[Relation]] = {
-    family.__name__: family for family in (Bands, DatePart, Lookup, Order, Product, Sum)
+    family.__name__: family for family in (Bands, Combination, Copy, DatePart, Lookup, Order, Product, Sum, Trend)
 }
 
 
@@ -99,12 +102,6 @@ class TableModel:
     def summary(self) -> pd.DataFrame:
         """Each column's type, dtype and note."""
         return self.schema.summary()
-
-    def variables_of(self, name: Any) -> list[int]:
-        """The density's variables that tell of a column's value: its own, and then those of hidden columns."""
-        place = self.schema.index(name)
-        members = {member for relation in self.graph.involving(place) for member in relation.members}
-        return [place, *sorted(member for member in members if member >= self._width)]
 
     def _read(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """A frame's cells with NaN for the hidden columns, and whether each of its own is new."""

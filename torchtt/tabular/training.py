@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torchtt.density import Density
+from torchtt.learn import Continuous
 from torchtt.learn.fit import fit_l2, fit_likelihood
-from torchtt.tabular.columns import Column
+from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.fingerprints import smallest_hashes
 from torchtt.tabular.gaps import GapGroup, find_gap_groups
 from torchtt.tabular.inference import Inferred, infer_columns
@@ -22,6 +23,7 @@ from torchtt.tabular.relations.base import Rows
 from torchtt.tabular.relations.declared import parse_relation
 from torchtt.tabular.relations.graph import Graph
 from torchtt.tabular.relations.search import Search
+from torchtt.tabular.relations.trends import Trend
 from torchtt.tabular.schema import Schema
 from torchtt.tabular.ties import find_ties
 
@@ -29,7 +31,9 @@ Chunks = Callable[[], Iterable[pd.DataFrame]]
 _MOST_REPEATS = 5
 _FEWEST_ROWS_FOR_A_MIXTURE = 500
 _COMPONENTS = 4
-# Relations, gaps and knots are found in a sample of at most this many rows and cells.
+_LISTS_IN_A_MIXED_TABLE = 0.2
+_MOST_NUMBERS_WITHOUT_BLOCKS = 40
+# Relations and gaps are found in a sample of at most this many rows and cells.
 _SAMPLE_ROWS = 50_000
 _SAMPLE_CELLS = 10**7
 
@@ -54,7 +58,11 @@ class _Layout:
             if group.flag is not None:
                 cells[:, group.flag] = np.isnan(cells[:, group.places[0]])
         self.graph.propagate(cells, first=len(self.schema.columns))
-        return np.stack([column.spread(own, rng) for column, own in zip(self.columns, cells.T, strict=True)], axis=1)
+        x = np.stack([column.spread(own, rng) for column, own in zip(self.columns, cells.T, strict=True)], axis=1)
+        for trend in self.graph:
+            if isinstance(trend, Trend):
+                x[:, trend.sources[-1]] = trend.residuals(cells[:, trend.members], x[:, trend.target])
+        return x
 
 
 @dataclass
@@ -80,7 +88,7 @@ class Training:
         chosen = np.random.default_rng(self.seed).permutation(len(cells))[: _sample_size(inferred)]
         layout = self._layout(inferred, cells[chosen], None if weights is None else weights[chosen])
         x = layout.training_rows(cells, np.random.default_rng(self.seed))
-        return self._model(layout, self._density(layout, x, x, weights), cells)
+        return self._model(layout, self._density(layout, x, weights), cells)
 
     def on_chunks(self, chunks: Chunks) -> TableModel:
         """Fit a table from a function that yields its frames anew at each call."""
@@ -91,7 +99,7 @@ class Training:
         sample = rng.permutation(np.concatenate(parts))
         layout = self._layout(inferred, sample, None)
         batches = _Batches(chunks, layout, self.seed)
-        return self._model(layout, self._density(layout, batches, layout.training_rows(sample, rng), None), sample)
+        return self._model(layout, self._density(layout, batches, None), sample)
 
     def _infer(self, frames: Iterable[pd.DataFrame]) -> Inferred:
         if self.method not in ("em", "gradient", "l2"):
@@ -119,19 +127,22 @@ class Training:
         rows = Rows(list(columns), sample)
         declared = [parse_relation(text, rows) for text in texts]
         gaps = find_gap_groups(rows, weights)
-        graph = Search(rows, len(columns), gaps, atoms=self.method != "l2").run(declared, automatic)
+        likelihood = self.method != "l2"
+        search = Search(rows, len(columns), gaps, atoms=likelihood, trends=likelihood and not _suits_blocks(columns))
+        graph = search.run(declared, automatic)
         return _Layout(Schema(columns, inferred.rows), rows.columns[len(columns) :], graph, gaps)
 
-    def _density(self, layout: _Layout, x: Any, sample: np.ndarray, weights: Any) -> Density:
-        bases = [column.basis(values) for column, values in zip(layout.columns, sample.T, strict=True)]
+    def _density(self, layout: _Layout, x: Any, weights: Any) -> Density:
+        bases: list[Any] = [column.basis() for column in layout.columns]
         arguments = {"weights": weights, "seed": self.seed, "distributed": False, **self.options}
         if self.method == "l2":
             if self.components not in (None, 1):
                 raise ValueError("the L2 fit has one component; leave components out, or fit by likelihood")
-            return fit_l2(x, bases, **arguments)
+            return fit_l2(x, [None if isinstance(basis, Continuous) else basis for basis in bases], **arguments)
         components = self.components
         if components is None:
             components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
+        arguments.setdefault("blocks", _suits_blocks(layout.schema.columns))
         return fit_likelihood(x, bases, method=self.method, components=components, **arguments)
 
     def _model(self, layout: _Layout, density: Density, cells: np.ndarray) -> TableModel:
@@ -163,6 +174,16 @@ def _weighted(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.ndarr
 
 def _sample_size(inferred: Inferred) -> int:
     return min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(inferred.columns))
+
+
+def _suits_blocks(columns: Sequence[Column]) -> bool:
+    """Whether Gaussian blocks should tie the table's numbers together, rather than trends and hidden states.
+
+    A block meets the categories through one state only, which blurs their ties to each of its numbers.
+    """
+    numbers = sum(isinstance(column, Numbers) for column in columns)
+    lists = sum(isinstance(column, Levels) and len(column.levels) > 1 for column in columns)
+    return lists < _LISTS_IN_A_MIXED_TABLE * (lists + numbers) or numbers > _MOST_NUMBERS_WITHOUT_BLOCKS
 
 
 def _with_keys(inferred: Inferred, sample: np.ndarray) -> list[Column]:

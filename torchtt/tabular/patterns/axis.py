@@ -90,6 +90,11 @@ class RoundNumbers(Bend):
     moduli: list[int]
     shares: list[float]
 
+    @property
+    def share_of_tens(self) -> float:
+        """The share of the values that were rounded to ten steps or more."""
+        return sum(share for modulus, share in zip(self.moduli, self.shares, strict=True) if modulus >= 10)
+
     def _lower_edge(self, values: np.ndarray) -> np.ndarray:
         """Where the cell of each whole number begins. Each multiple's part is centred on the multiple."""
         edge = np.zeros(np.shape(values))

@@ -66,6 +66,19 @@ class Relation(ABC):
         """Whether each row is known to break the rule."""
         return np.abs(self.implied(own, len(self.members) - 1) - own[:, -1]) > 0
 
+    def settle(self, own: np.ndarray) -> np.ndarray:
+        """A copy of the rows with the unknown cells that the known ones settle."""
+        unknown = np.isnan(own)
+        lone = unknown & (unknown.sum(1, keepdims=True) == 1)
+        settled = own.copy()
+        for position in np.flatnonzero(lone.any(0)).tolist():
+            settled[lone[:, position], position] = self.implied(own[lone[:, position]], position)
+        return settled
+
+    def rules_out(self, own: np.ndarray) -> np.ndarray:
+        """Whether each row breaks the rule, or would for any plausible value of what it lacks."""
+        return self.breaks(own)
+
     def is_unheard_of(self, own: np.ndarray) -> np.ndarray:
         """Whether each row's sources are a combination that should not be drawn."""
         return np.zeros(len(own), dtype=bool)

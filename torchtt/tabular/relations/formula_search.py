@@ -146,11 +146,12 @@ def _is_sharp(formula: Formula, cells: np.ndarray) -> bool:
 
 
 def _awkwardness(formula: Formula) -> tuple[bool, bool, int]:
-    """Best is a formula that holds strictly, leaves round numbers and point masses to be drawn, and only adds."""
+    """Best is a formula that holds strictly, leaves lists, round numbers and point masses to be drawn, and adds."""
     target = formula.columns[-1]
     subtractions = sum(coefficient < 0 for coefficient in formula.coefficients)
-    patterned = False
     if isinstance(target, Numbers):
-        mostly_round = any(isinstance(bend, RoundNumbers) and bend.shares[0] < 0.5 for bend in target.axis)
+        mostly_round = any(isinstance(bend, RoundNumbers) and bend.share_of_tens > 0.5 for bend in target.axis)
         patterned = mostly_round or bool(subtractions and target.atoms)
+    else:
+        patterned = bool(subtractions)
     return formula.loose, patterned, subtractions

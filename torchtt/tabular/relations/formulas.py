@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtt.tabular.columns import Column, Numbers
+from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.patterns.notations import NOTATIONS
 from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.values import TEMPORAL
@@ -16,6 +16,7 @@ _FLOAT64_ERROR = 1e-13
 _FLOAT32_ERROR = 1e-6
 # A source that rounding leaves this uncertain, as a share of its spread, still counts as settled.
 _NEGLIGIBLE = 0.005
+_SHORT_LIST = 32
 
 
 @dataclass
@@ -96,20 +97,47 @@ class Formula(Relation):
             doubt = self._tolerance(quantities) / self._slopes(quantities[:, :-1])[:, position]
         return np.where(doubt <= max(1.6 * column.resolution, _NEGLIGIBLE * self.spreads[position]), cells, np.nan)
 
-    def repair(self, own: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        quantities = self._quantities(own)
-        # A source with coarse steps could not hit the target, so the finest goes first, and then the widest.
-        with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(self._slopes(quantities[:, :-1]))
-        steps = slopes * [column.resolution for column in self.columns[:-1]]
-        coarseness = np.maximum(steps / (self.columns[-1].resolution + 1e-300) / 1.01, 1)
-        with np.errstate(over="ignore"):
-            merit = np.where(movable[:, :-1], slopes * self.spreads[:-1] / coarseness**2, -1)
-        repaired = own.copy()
+    def _is_plausible(self, own: np.ndarray, position: int) -> np.ndarray:
+        return self.columns[position].is_plausible(own[:, position]) & ~self.breaks(own)
+
+    def rules_out(self, own: np.ndarray) -> np.ndarray:
+        settled, ruled_out = Relation.settle(self, own), self.breaks(own)
         for position in range(len(self.sources)):
-            cells = self._cells(quantities, position)
-            chosen = (merit.argmax(1) == position) & movable[:, position] & ~np.isnan(cells)
-            repaired[chosen, position] = cells[chosen]
+            solved = np.isnan(own[:, position]) & ~np.isnan(settled[:, position])
+            ruled_out |= solved & ~self._is_plausible(settled, position)
+        return ruled_out
+
+    def settle(self, own: np.ndarray) -> np.ndarray:
+        """Two unknown sources are settled too if one has a short list of values, of which only one fits."""
+        settled, unknown = super().settle(own), np.isnan(own)
+        two_sources = (unknown.sum(1) == 2) & ~unknown[:, -1]
+        for position, column in enumerate(self.columns[:-1]):
+            rows = np.flatnonzero(two_sources & np.isnan(settled[:, position]))
+            if not (len(rows) and isinstance(column, Levels) and len(column.levels) <= _SHORT_LIST):
+                continue
+            tried = own[rows].repeat(len(column.levels), axis=0)
+            tried[:, position] = np.tile(np.arange(len(column.levels)), len(rows))
+            fitting = ~self.rules_out(tried).reshape(len(rows), -1)
+            only = fitting & (fitting.sum(1, keepdims=True) == 1)
+            settled[rows[only.any(1)]] = super().settle(tried[only.ravel()])
+        return settled
+
+    def repair(self, own: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Solve for one source: one that comes out plausible if there is any, and among those the widest."""
+        quantities = self._quantities(own)
+        with np.errstate(all="ignore"):
+            widths = np.nan_to_num(self._slopes(quantities[:, :-1]) * self.spreads[:-1])
+        ranks = widths.argsort(1).argsort(1)
+        repaired, merits = own.copy(), np.full(len(own), -1)
+        for position, column in enumerate(self.columns[:-1]):
+            tried = own.copy()
+            tried[:, position] = self._cells(quantities, position)
+            # A number that is not in a list has no place in the table, whereas one beyond a range has.
+            usable = movable[:, position] & ~np.isnan(column.variable(tried[:, position]))
+            soundness = self._is_plausible(tried, position).astype(int) + ~self.breaks(tried)
+            merit = np.where(usable, soundness * len(self.members) + ranks[:, position], -1)
+            repaired[merit > merits] = tried[merit > merits]
+            merits = np.maximum(merits, merit)
         return repaired
 
     def _in_words(self, expression: str) -> str:

@@ -79,11 +79,11 @@ class Graph:
         changed = True
         while changed:
             changed = False
-            for relation in self.computing.values():
-                own = cells[:, relation.members]
-                unknown = np.isnan(own)
-                lone = unknown & (unknown.sum(1, keepdims=True) == 1) & (np.array(relation.members) >= first)
-                for position in np.flatnonzero(lone.any(0)).tolist():
-                    values = relation.implied(own[lone[:, position]], position)
-                    cells[lone[:, position], relation.members[position]] = values
-                    changed |= not np.isnan(values).all()
+            for relation in self.relations:
+                wanted = np.isnan(cells[:, relation.members]) & (np.array(relation.members) >= first)
+                rows = np.flatnonzero(wanted.any(1))
+                if len(rows):
+                    own = cells[rows[:, None], relation.members]
+                    settled = relation.settle(own)
+                    cells[rows[:, None], relation.members] = np.where(wanted[rows], settled, own)
+                    changed |= not np.isnan(settled[wanted[rows]]).all()

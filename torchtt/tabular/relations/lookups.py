@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,9 +38,9 @@ class Lookup(Relation):
     @classmethod
     def fit(cls, rows: Rows, members: list[int], cells: np.ndarray) -> Lookup:
         """List the most frequent target of each key in the cells."""
-        counts = pd.DataFrame(complete_rows(cells[:, members])).value_counts(sort=False).sort_index()
-        entries = counts.sort_values(ascending=False, kind="stable").index.to_frame(index=False)
-        table = entries.drop_duplicates(list(range(len(members) - 1))).to_numpy()
+        entries, counts = count_rows(complete_rows(cells[:, members]))
+        entries = entries[np.argsort(-counts, kind="stable")]
+        table = entries[~_as_keys(entries[:, :-1]).duplicated()]
         # The share of keys seen once estimates the chance that the next is new. Keys without a target are new too.
         unlisted = (counts == 1).sum() + len(complete_rows(cells[:, members[:-1]])) - counts.sum()
         closed = len(members) > 2 and unlisted < _RARE_NEW_KEYS * counts.sum()
@@ -119,6 +119,13 @@ class Bands(Relation):
         return repaired
 
 
+def count_rows(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in sorted order, and how often each occurs."""
+    ordered = cells[np.lexsort(cells.T[::-1])]
+    firsts = np.flatnonzero((np.diff(ordered, axis=0, prepend=np.nan) != 0).any(1))
+    return ordered[firsts], np.diff(firsts, append=len(cells))
+
+
 def _as_keys(cells: np.ndarray) -> pd.Index:
     return pd.Index(cells[:, 0]) if cells.shape[1] == 1 else pd.MultiIndex.from_arrays(list(cells.T))
 
@@ -180,23 +187,25 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
     screen = Screen(rows.searched, [target for target in targets if repeated[target]])
     tried = sorted((source for source in sources if repeated[source]), key=lambda place: counts[place])
     codes = {source: _codes(rows.searched[:, source]) for source in tried[:_MOST_COLUMNS_IN_PAIRS]}
+
+    @cache
+    def nearly_explains(source: int, target: int) -> bool:
+        """If one source does, a second would only memorise the exceptions."""
+        return Lookup.fit(rows, [source, target], rows.searched).share_broken(rows.searched) <= 5 * MOST_EXCEPTIONS
+
     for first, second in sorted(itertools.combinations(codes, 2), key=lambda pair: counts[list(pair)].prod()):
         keys = codes[first] * counts[second] + codes[second]
         if len(np.unique(keys)) * _FEWEST_ROWS_A_KEY > len(keys):
             continue
         for target in screen.passing(keys):
-            if target not in (first, second) and target in targets and _needs_both(rows, [first, second, target]):
+            if target in (first, second) or target not in targets:
+                continue
+            if not (nearly_explains(first, target) or nearly_explains(second, target)):
                 yield from _confirmed_lookup(rows, [first, second, target])
 
 
 def _codes(cells: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(cells), np.nan, pd.factorize(cells)[0])
-
-
-def _needs_both(rows: Rows, members: list[int]) -> bool:
-    """Whether either source alone leaves many rows wrong. Else the second only memorises the exceptions."""
-    singles = (Lookup.fit(rows, [source, members[-1]], rows.searched) for source in members[:-1])
-    return all(single.share_broken(rows.searched) > 5 * MOST_EXCEPTIONS for single in singles)
 
 
 def _confirmed_lookup(rows: Rows, members: list[int]) -> Iterator[Relation]:

@@ -14,7 +14,7 @@ from torchtt.tabular.values import TEMPORAL
 
 # Among tied measurements an order often holds in most rows by accident, whereas two dates are ordered for a reason.
 _MOST_EXCEPTIONS = 0.001
-_MOST_EXCEPTIONS_OF_DATES = 0.02
+_MOST_EXCEPTIONS_OF_A_BOUND = 0.02
 # An order that unrelated rows break less often than this says little more than the columns' ranges.
 _LEAST_SHARE_BY_CHANCE = 0.05
 _SCREENED_ROWS = 128
@@ -79,7 +79,7 @@ def find_orders(rows: Rows, places: list[int]) -> list[Order]:
             scales.setdefault(scale_of(rows.columns[place]), []).append(place)
     orders = []
     for scale, comparable in scales.items():
-        allowed = _MOST_EXCEPTIONS_OF_DATES if scale == "datetime" else _MOST_EXCEPTIONS
+        allowed = _MOST_EXCEPTIONS_OF_A_BOUND if scale == "datetime" else _MOST_EXCEPTIONS
         for members in _candidates(rows, comparable, allowed):
             order = Order(members, rows.of(members))
             if all(_holds(order, cells, allowed) for cells in (rows.searched, rows.held_out)):
@@ -94,7 +94,7 @@ def _candidates(rows: Rows, places: list[int], allowed: float) -> Iterator[list[
     for row, other in zip(quantities, np.roll(quantities, 1, axis=0), strict=True):
         within += row[:, None] > row
         across += row[:, None] > other
-    pairs = np.argwhere((within <= 1 + 2 * allowed * len(quantities)) & (across > 2 * within.astype(int) + 1))
+    pairs = np.argwhere((within <= 3 + 2 * allowed * len(quantities)) & (across > 2 * within.astype(int) + 1))
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     for first, second in pairs[np.argsort(-across[tuple(pairs.T)].astype(int), kind="stable")[:_MOST_CANDIDATES]]:
         yield [places[first], places[second]]
@@ -105,8 +105,11 @@ def _holds(order: Order, cells: np.ndarray, allowed: float) -> bool:
     broken = order.breaks(own).sum()
     by_chance = order.breaks(np.column_stack([own[:, 0], np.roll(own[:, 1], 1)])).sum()
     telling = by_chance >= max(FEWEST_TELLING_ROWS + 10 * broken, _LEAST_SHARE_BY_CHANCE * len(own))
+    # Rows that pile up at equality show a true bound, which may then have a few more exceptions.
+    equal = (order.differences(own) == 0).sum()
+    allowed = max(allowed * len(own), _MOST_EXCEPTIONS_OF_A_BOUND * equal)
     # Two columns that are nearly always equal are a matter for a formula.
-    return bool(telling and broken <= allowed * len(own) and (order.differences(own) > 0).mean() > 0.02)
+    return bool(telling and broken <= allowed and equal + broken < 0.98 * len(own))
 
 
 def _reduced(orders: list[Order]) -> list[Order]:

@@ -11,12 +11,15 @@ from torchtt.tabular.columns import Levels, Unmodelled
 from torchtt.tabular.gaps import GapGroup
 from torchtt.tabular.inference import infer_columns
 from torchtt.tabular.relations.base import Relation, Rows
+from torchtt.tabular.relations.combinations import combine, find_combinations
+from torchtt.tabular.relations.copies import Copy, find_copies
 from torchtt.tabular.relations.dates import PARTS, DatePart, find_date_parts, own_zone, parts_of, read_part
 from torchtt.tabular.relations.formula_search import find_formulas, make_formula
 from torchtt.tabular.relations.formulas import Sum, clock_period
 from torchtt.tabular.relations.graph import Graph
 from torchtt.tabular.relations.lookups import find_lookups, find_pair_lookups
 from torchtt.tabular.relations.orders import Order, find_orders, scale_of
+from torchtt.tabular.relations.trend_search import TrendSearch
 from torchtt.tabular.ties import find_ties
 from torchtt.tabular.values import DAY, TEMPORAL
 
@@ -24,6 +27,8 @@ _FEWEST_ROWS = 40
 # A difference is modelled in place of its end if it varies less than this share of the end's own spread.
 _NARROW_DIFFERENCE = 0.3
 _MOST_HIDDEN_PARTS = 20
+# Where a source is empty for a reason, its drawn value means nothing, so the target must seldom have one there.
+_MOST_SOURCELESS = 0.02
 
 
 class Search:
@@ -34,10 +39,11 @@ class Search:
         width: The number of the table's own columns.
         gaps: The groups of its gaps.
         atoms: Whether the density can give a value a mass of its own.
+        trends: Whether to look for trends.
     """
 
-    def __init__(self, rows: Rows, width: int, gaps: Sequence[GapGroup], atoms: bool) -> None:
-        self.rows, self.atoms, self.graph = rows, atoms, Graph()
+    def __init__(self, rows: Rows, width: int, gaps: Sequence[GapGroup], atoms: bool, trends: bool) -> None:
+        self.rows, self.atoms, self.trends, self.graph = rows, atoms, trends, Graph()
         varies = rows.count_values() > 1
         self.places = [place for place in range(width) if varies[place]]
         self.places = [place for place in self.places if not isinstance(rows.columns[place], Unmodelled)]
@@ -60,17 +66,24 @@ class Search:
             self._add_difference(order)
         if automatic:
             self._add_hidden_parts()
+            self._add_copies()
+            combinations = self._add_combinations()
+            if self.trends:
+                self._add_trends(combinations)
         for relation in self.graph:
             relation.exceptions = relation.share_broken(self.rows.cells)
         return self.graph
 
-    def _accept(self, relation: Relation) -> bool:
-        """Add a relation unless its target has values of its own where a source is empty for a reason."""
-        cells = self.rows.cells
-        sourceless = np.isnan(cells[:, [source for source in relation.sources if source in self.tied_gaps]]).any(1)
-        if (sourceless & ~np.isnan(cells[:, relation.target])).mean() > 0.02:
+    def _may_explain(self, sources: list[int], target: int) -> bool:
+        """Whether a column can be computed from some others: once, not from itself, and not from reasoned gaps."""
+        if target in self.graph.computing or target in self.graph.ancestors(sources):
             return False
-        return self.graph.add(relation)
+        gappy = [source for source in sources if source in self.tied_gaps]
+        cells = self.rows.cells
+        return not gappy or (np.isnan(cells[:, gappy]).any(1) & ~np.isnan(cells[:, target])).mean() <= _MOST_SOURCELESS
+
+    def _accept(self, relation: Relation) -> bool:
+        return self._may_explain(relation.sources, relation.target) and self.graph.add(relation)
 
     def _accept_first(self, ways: Iterable[Relation]) -> None:
         for way in ways:
@@ -119,6 +132,28 @@ class Search:
         column = infer_columns([values.to_frame(name)], {}, self.atoms).columns[0]
         members = [order.members[0], self.rows.add(column, column.read(values)[0]), order.target]
         self.graph.add(make_formula(Sum, self.rows, members, [1.0, 1.0], 0.0))
+
+    def _add_copies(self) -> None:
+        for first, second in find_copies(self.rows, self.places):
+            for source, target in ((first, second), (second, first)):
+                if self._may_explain([source], target):
+                    self.graph.add(Copy.with_flag(self.rows, source, target))
+                    break
+
+    def _add_combinations(self) -> list[int]:
+        """Add the hidden columns of combinations, and return their places."""
+        hidden = []
+        for places in find_combinations(self.rows, [each for each in self.places if each not in self.graph.computing]):
+            if self.tied_gaps.isdisjoint(places):
+                for relation in combine(self.rows, places):
+                    self.graph.add(relation)
+                hidden.append(len(self.rows.columns) - 1)
+        return hidden
+
+    def _add_trends(self, combinations: list[int]) -> None:
+        search = TrendSearch(self.rows, self.places + combinations)
+        for trend in search.find(lambda source, target: self._may_explain([source], target)):
+            self.graph.add(trend)
 
     def _add_hidden_parts(self) -> None:
         """Give the density the weekday and the hour of a date where other columns are tied to them."""
