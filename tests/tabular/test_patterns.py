@@ -142,7 +142,11 @@ def test_scores_events_and_samples_of_a_heaped_column_agree():
     close(probabilities[9::10].sum(), 0.55, 0.04)
     close(estimator.probability({"v": (195, 210)}), probabilities[194:210].sum(), 0.005)
     close(estimator.sample(20_000)["v"].between(195, 210).mean(), probabilities[194:210].sum(), 0.01)
-    close(estimator.impute(pd.DataFrame({"v": [np.nan]}), "mean")["v"][0], np.average(values["v"], weights=probabilities), 0.005)
+    close(
+        estimator.impute(pd.DataFrame({"v": [np.nan]}), "mean")["v"][0],
+        np.average(values["v"], weights=probabilities),
+        0.005,
+    )
 
 
 def test_a_heavy_tail_keeps_its_mean():

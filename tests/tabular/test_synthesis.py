@@ -41,6 +41,10 @@ def test_gaps_keep_their_ties(fitted):
     close(rows["wealth"].isna().mean(), 0.2, 0.03)
     assert fitted.model_.d == 7, "gaps that are tied to nothing need no variable"
     assert fitted.sample(100).notna().all(axis=None)
+    savers = fitted.sample(300, {"rate": None, "wealth": None}, gaps=True)
+    assert not savers["loan"].any() and savers[["rate", "wealth"]].isna().all(axis=None)
+    with pytest.raises(ValueError, match="lacks 'age'"):
+        fitted.sample(1, {"age": None}, gaps=True)
     borrowers = fitted.sample(300, {"rate": (3, None)}, gaps=True)
     assert borrowers["loan"].all() and (borrowers["rate"] >= 3).all()
 

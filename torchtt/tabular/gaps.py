@@ -6,12 +6,12 @@ density. Otherwise they are drawn by their share alone, and cost the fit nothing
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchtt.tabular.columns import Levels
+from torchtt.tabular.columns import Column, Levels
 from torchtt.tabular.relations.base import Rows
 from torchtt.tabular.ties import find_ties
 
@@ -51,13 +51,32 @@ def find_gap_groups(rows: Rows, weights: np.ndarray | None) -> list[GapGroup]:
     return groups
 
 
+def given_gaps(groups: Sequence[GapGroup], columns: Sequence[Column], empty: Mapping[int, bool]) -> dict[int, bool]:
+    """Whether each group is empty, by its number, for those that have a column of which this is given.
+
+    Raises:
+        ValueError: If a column is to be empty that never was, or never was without another that is to have a value.
+    """
+    numbers = {place: number for number, group in enumerate(groups) for place in group.places}
+    states = {numbers[place]: False for place in empty if place in numbers and not empty[place]}
+    for place in (place for place in empty if empty[place] and columns[place].kind != "empty"):
+        if place not in numbers or not states.setdefault(numbers[place], True):
+            raise ValueError(
+                f"no training row with the other given values lacks {columns[place].name!r}, so that has probability "
+                "zero; leave the column out of given to have it drawn"
+            )
+    return states
+
+
 def draw_gaps(
-    groups: Sequence[GapGroup], cells: np.ndarray, kept: Collection[int], rng: np.random.Generator
+    groups: Sequence[GapGroup], cells: np.ndarray, given: Mapping[int, bool], rng: np.random.Generator
 ) -> dict[int, np.ndarray]:
-    """For each column that has gaps, the drawn rows in which it is empty. The groups of `kept` columns have none."""
+    """For each column that has gaps, the drawn rows in which it is empty. `given` is the result of `given_gaps`."""
     gaps: dict[int, np.ndarray] = {}
-    for group in groups:
-        if set(group.places).isdisjoint(kept):
-            empty = rng.random(len(cells)) < group.share if group.flag is None else cells[:, group.flag] == 1
-            gaps |= dict.fromkeys(group.places, empty)
+    for number, group in enumerate(groups):
+        if group.flag is None:
+            empty = rng.random(len(cells)) < given.get(number, group.share)
+        else:
+            empty = cells[:, group.flag] == 1
+        gaps |= dict.fromkeys(group.places, empty)
     return gaps

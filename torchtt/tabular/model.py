@@ -15,7 +15,7 @@ from torchtt.density import Density
 from torchtt.tabular.answers import Question
 from torchtt.tabular.columns import Column, Unmodelled, column_from_json
 from torchtt.tabular.conditions import Conditions, draw_given, event_probability
-from torchtt.tabular.gaps import GapGroup, draw_gaps
+from torchtt.tabular.gaps import GapGroup, draw_gaps, given_gaps
 from torchtt.tabular.joint import Joint, seed_from
 from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.combinations import Combination
@@ -141,17 +141,19 @@ class TableModel:
         groups = self.gaps if gaps and self.gaps else ()
         conditions = Conditions.read(given, self.schema, self.joint)
         kept = conditions.places
-        for group in groups:
-            if group.flag is not None and not kept.isdisjoint(group.places):
-                conditions.cells[group.flag] = 0
+        empty = {place: place not in kept for place in map(self.schema.index, given)} if gaps else {}
+        states = given_gaps(groups, self.schema.columns, empty)
+        for number, state in states.items():
+            if groups[number].flag is not None:
+                conditions.cells[groups[number].flag] = state
         cells = draw_given(self.joint, conditions, n, rng)
         values = [column.write(own) for column, own in zip(self.schema, cells.T, strict=False)]
         for name, value in given.items():
             place = self.schema.index(name)
             if place in kept and place not in conditions.sets:
                 values[place] = self.schema.columns[place].typed(value).repeat(n).reset_index(drop=True)
-        for place, empty in draw_gaps(groups, cells, kept, rng).items():
-            values[place] = values[place].mask(empty)
+        for place, rows in draw_gaps(groups, cells, states, rng).items():
+            values[place] = values[place].mask(rows)
         return pd.DataFrame(dict(zip(self.schema.names, values, strict=True)))
 
     def fill(self, frame: pd.DataFrame, strategy: str, rng: np.random.Generator) -> dict[Any, pd.Series]:

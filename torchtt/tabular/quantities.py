@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy.stats import poisson
 
 from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.patterns.axis import Bend, to_axis
@@ -143,7 +144,11 @@ def _spikes(cells: np.ndarray, counts: np.ndarray, whole: bool) -> np.ndarray:
     places = places[counts[places] > 3 * neighbours + 5]
     if counts[places].max(initial=0) < 0.01 * total:
         return places[:0]
-    return places[np.argsort(-counts[places], kind="stable")[:_MOST_ATOMS]]
+    places = places[np.argsort(-counts[places], kind="stable")[:_MOST_ATOMS]]
+    # Among many values, one has a few more rows than its neighbours by chance.
+    usual = np.median(counts[max(0, places[0] - 10) : places[0] + 11])
+    by_chance = len(cells) * poisson.sf(counts[places[0]] - 1, usual + 0.5)
+    return places[:0] if by_chance > 0.01 and len(cells) > 20 else places
 
 
 def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:

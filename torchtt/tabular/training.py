@@ -138,7 +138,8 @@ class Training:
         if self.method == "l2":
             if self.components not in (None, 1):
                 raise ValueError("the L2 fit has one component; leave components out, or fit by likelihood")
-            return fit_l2(x, [None if isinstance(basis, Continuous) else basis for basis in bases], **arguments)
+            bases = [None if isinstance(basis, Continuous) else basis for basis in bases]
+            return fit_l2(x, bases, **arguments)
         components = self.components
         if components is None:
             components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
@@ -165,7 +166,7 @@ def _weighted(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.ndarr
     """The rows that count, and their weights unless those were turned into repeats."""
     weights = np.asarray(weights, dtype=float)
     if weights.shape != (len(frame),) or not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError(f"sample_weight must be {len(frame)} finite numbers, one a row and none negative")
+        raise ValueError(f"sample_weight must be {len(frame)} finite numbers, one for each row and none negative")
     # Small whole weights mean repeats, as everywhere in scikit-learn.
     if not (weights % 1).any() and weights.mean() <= _MOST_REPEATS:
         return frame.take(np.repeat(np.arange(len(frame)), weights.astype(int))), None

@@ -149,7 +149,10 @@ def _awkwardness(formula: Formula) -> tuple[bool, bool, int]:
     """Best is a formula that holds strictly, leaves lists, round numbers and point masses to be drawn, and adds."""
     target = formula.columns[-1]
     subtractions = sum(coefficient < 0 for coefficient in formula.coefficients)
-    if isinstance(target, Numbers):
+    if isinstance(formula, Product):
+        # A quotient would be rounded, and then the product would be off.
+        patterned = False
+    elif isinstance(target, Numbers):
         mostly_round = any(isinstance(bend, RoundNumbers) and bend.share_of_tens > 0.5 for bend in target.axis)
         patterned = mostly_round or bool(subtractions and target.atoms)
     else:
