@@ -86,17 +86,8 @@ def test_round_numbers_last_digits_and_long_lists():
     income = rng.normal(60_000, 15_000, N)
     drawn = redrawn(np.where(rng.random(N) < 0.7, income.round(-3), income.round()))
     close((drawn % 1000 == 0).mean(), 0.7, 0.04)
-    close(
-        (
-            (
-                redrawn(rng.integers(5, 5000, N) + np.where(rng.random(N) < 0.6, 0.99, rng.random(N).round(2))) * 100
-            ).round()
-            % 100
-            == 99
-        ).mean(),
-        0.6,
-        0.04,
-    )
+    prices = rng.integers(5, 5000, N) + np.where(rng.random(N) < 0.6, 0.99, rng.random(N).round(2))
+    close(((redrawn(prices.round(2)) * 100).round() % 100 == 99).mean(), 0.6, 0.04)
     for listed in (rng.uniform(5, 25, 150).round(2), rng.uniform(5, 25, 150)):
         values = rng.choice(listed, N)
         assert pd.Series(fit({"v": values}).sample(2000)["v"]).isin(listed).mean() > 0.98

@@ -254,12 +254,13 @@ def market():
     town, size = rng.integers(30, size=N), rng.lognormal(4, 0.5, N)
     worth = rng.lognormal(0, 0.7, 30)[town] * size
     table = pd.DataFrame({"town": town.astype(str), "size": size, "price": worth * rng.lognormal(0, 0.02, N)})
+    table["new"] = rng.random(N) < 0.5
     return table, worth, fit(table, column_types={"town": "categorical"})
 
 
 def test_a_trend_is_as_tight_as_the_data(market):
     table, worth, estimator = market
-    assert estimator.relations_ == [] and estimator.model_.d == 4
+    assert estimator.relations_ == [] and estimator.model_.d == 5
     rates = pd.Series(worth / table["size"]).groupby(table["town"]).mean()
     rows = estimator.sample(3000)
     assert 0.015 < np.log(rows["price"] / rows["size"] / rows["town"].map(rates)).std() < 0.03

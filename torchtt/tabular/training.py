@@ -143,7 +143,8 @@ class Training:
         components = self.components
         if components is None:
             components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
-        arguments.setdefault("blocks", _suits_blocks(layout.schema.columns))
+        searched = self._declared()[1]
+        arguments.setdefault("blocks", not searched or _suits_blocks(layout.schema.columns))
         return fit_likelihood(x, bases, method=self.method, components=components, **arguments)
 
     def _model(self, layout: _Layout, density: Density, cells: np.ndarray) -> TableModel:
@@ -184,7 +185,7 @@ def _suits_blocks(columns: Sequence[Column]) -> bool:
     """
     numbers = sum(isinstance(column, Numbers) for column in columns)
     lists = sum(isinstance(column, Levels) and len(column.levels) > 1 for column in columns)
-    return lists < _LISTS_IN_A_MIXED_TABLE * (lists + numbers) or numbers > _MOST_NUMBERS_WITHOUT_BLOCKS
+    return lists < max(2, _LISTS_IN_A_MIXED_TABLE * (lists + numbers)) or numbers > _MOST_NUMBERS_WITHOUT_BLOCKS
 
 
 def _with_keys(inferred: Inferred, sample: np.ndarray) -> list[Column]:
