@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 
 from tests.support import close
 from torchtt.tabular import TableDensity
-from torchtt.tabular.anomalies.clusters import Clusters
+from torchtt.tabular.anomalies.covers import Cover
 from torchtt.tabular.anomalies.embedding import Embedding
 from torchtt.tabular.anomalies.novelty import Novelty
 
@@ -149,7 +149,7 @@ def test_a_tie_to_one_of_many_categories_is_seen():
     codes = rng.integers(100, size=4000)
     cells = np.column_stack([codes, rng.normal(size=100)[codes] + rng.normal(0, 0.1, 4000)])
     embedding = Embedding.fit(cells, [100, 0], rng)
-    cover = Clusters.fit(embedding.coordinates(cells), embedding.blurs + 0.001, rng)
+    cover = Cover.fit(embedding.coordinates(cells), embedding.blurs + 0.001, rng)
     shifted = cells[:200] + [0, 1.5] * -np.sign(cells[:200])
     oddness = cover.oddness(embedding.coordinates(np.concatenate([cells[:200], shifted])))
     assert roc_auc_score([0] * 200 + [1] * 200, oddness) > 0.95
@@ -160,7 +160,7 @@ def test_a_tie_to_one_of_many_categories_is_seen():
 def test_clusters_integrate_gaps_out_exactly(seed, missing):
     rng = np.random.default_rng(seed)
     blurs, missing = np.full(4, 0.05), np.array([*missing, False])
-    cover = Clusters.fit(rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4)), blurs, rng)
+    cover = Cover.fit(rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4)), blurs, rng)
     point = rng.normal(size=4)
     log_terms, expected = [], []
     for share, mean, packed in zip(cover.shares, cover.means, cover.factors, strict=True):

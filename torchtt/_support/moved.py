@@ -23,6 +23,10 @@ MOVED_MODULES = {
     "torchtt.experiment": "torchtt.cli.experiment",
     "torchtt.density.conditional": "torchtt.layer.conditional",
     "torchtt.tabular.files": "torchtt.files",
+    "torchtt.tabular.files.formulas": "torchtt.files.escaping",
+    "torchtt.tabular.files.layout": "torchtt.files.headers",
+    "torchtt.tabular.files.survey": "torchtt.files.column_readers",
+    "torchtt.tabular.files.values": "torchtt.files.parsers",
 }
 """Each released path and today's. A package's modules move with it, unless they are listed themselves."""
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from torchtt.files.layout import column_names
+from torchtt.files.headers import column_names
 from torchtt.files.options import ReadOptions, TableError, check_text_columns, check_width, excerpt
 
 BLOCK_CELLS = 2**20

@@ -14,10 +14,10 @@ import pyarrow.csv
 
 from torchtt.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy, without_blank_rows
 from torchtt.files.decoding import detect_encoding, open_text
-from torchtt.files.formulas import unguard
+from torchtt.files.escaping import unguard
 from torchtt.files.options import ReadOptions, TableError
+from torchtt.files.parsers import has, kind_of
 from torchtt.files.separators import detect_separator, head_rows, split_rows
-from torchtt.files.values import has, kind_of
 
 BLOCK_CHARACTERS = 2**22
 _HEAD_CHARACTERS = 2**20

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from torchtt.files.cells import Block, Grid, block_of_rows
-from torchtt.files.layout import Layout, column_names, find_layout
+from torchtt.files.column_readers import Column
+from torchtt.files.headers import Layout, column_names, find_layout
 from torchtt.files.options import ReadOptions, TableError, check_text_columns, excerpt
-from torchtt.files.survey import Column
-from torchtt.files.values import kind_of
+from torchtt.files.parsers import kind_of
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totaal|totale|итого|合计|合計):?", re.IGNORECASE)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from torchtt.files.cells import Row, usual_width
 from torchtt.files.options import ReadOptions, TableError, check_width
-from torchtt.files.values import kind_of
+from torchtt.files.parsers import kind_of
 
 # In order of preference: commas and spaces also occur inside values, the others hardly do.
 _SEPARATORS = "\t;|,"

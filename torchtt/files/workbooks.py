@@ -12,7 +12,7 @@ import openpyxl
 
 from torchtt.files.cells import HEAD_ROWS, Block, Row, block_of_rows, tidy
 from torchtt.files.options import ReadOptions, TableError, check_width, excerpt, warn
-from torchtt.files.values import clock_text
+from torchtt.files.parsers import clock_text
 
 
 class Sheet:

@@ -23,9 +23,9 @@ from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from torchtt._support.atomic import replacing
-from torchtt.files.formulas import guard
+from torchtt.files.escaping import guard
 from torchtt.files.options import TableError, check_width, excerpt
-from torchtt.files.values import clock_text, kind_of
+from torchtt.files.parsers import clock_text, kind_of
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
 _ROWS_ONLY: dict[str, Any] = {"header": False, "index": False, "lineterminator": "\n"}

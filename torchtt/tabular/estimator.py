@@ -16,7 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from torchtt._support.limits import require_memory
 from torchtt.bases.base import whole_number
 from torchtt.density import storage
-from torchtt.tabular.anomalies import Detector, Explanation, RowSample, cell_surprises
+from torchtt.tabular.anomalies import Detector, Explanation, RowSample, cell_surprises, expected_values
+from torchtt.tabular.anomalies.detector import UNMODELLED
 from torchtt.tabular.frames import Container, FrameFormat, OpenedTable, open_table
 from torchtt.tabular.frames.backing import unwrap
 from torchtt.tabular.model import TableModel, seed_from
@@ -212,13 +213,11 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         self._require_all_columns(opened)
         names = self.schema_.names
         surprises = pd.DataFrame(cell_surprises(self.table_, opened.plain[names]), columns=names)
-        expected = {}
+        expected = expected_values(self.table_, opened.plain)
         for column in self.schema_:
-            if column.kind in ("identifier", "empty"):
-                expected[column.name] = pd.Series(np.nan, opened.plain.index)
-            else:
-                expected[column.name] = self._predicted(opened, column.name, "median")
-        return Explanation(opened.like_input(surprises), opened.like_input(pd.DataFrame(expected)))
+            if column.kind not in UNMODELLED:
+                expected[column.name] = self.format_.by_plain_name[column.name].from_plain(expected[column.name])
+        return Explanation(opened.like_input(surprises), opened.like_input(expected))
 
     def sample(
         self, n: int = 1, given: Mapping[Any, Any] | None = None, random_state: Any = None, gaps: bool = False
@@ -331,7 +330,12 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         _check_strategy("strategy", strategy, _POINT_STRATEGIES)
         opened = self._open(X)
         place = self._place(column)
-        values = self._predicted(opened, self.schema_.names[place], strategy)
+        target = self.format_.columns[place]
+        # A point estimate does not vary, so the generator's seed does not matter.
+        rng = np.random.default_rng(0)
+        values = target.from_plain(
+            self.table_.point_estimates(opened.plain, target.plain_name, strategy == "median", rng)
+        )
         return opened.container.column(values.set_axis(opened.frame.index).rename(self.format_.names[place]))
 
     def predict_proba(self, X: Any, column: Any = None) -> Any:
@@ -505,11 +509,6 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         if column is None:
             return self.n_features_in_ - 1
         return self.format_.place(column)
-
-    def _predicted(self, opened: OpenedTable, plain_name: Any, strategy: str) -> pd.Series:
-        # The generator picks among pooled rare categories only, and a prediction must not vary.
-        values = self.table_.point_estimates(opened.plain, plain_name, strategy == "median", np.random.default_rng(0))
-        return self.format_.by_plain_name[plain_name].from_plain(values)
 
     def _imputed(self, opened: OpenedTable, strategy: str, random_state: Any) -> pd.DataFrame:
         rng = np.random.default_rng([seed_from(self._rng(random_state)), opened.fingerprint()])

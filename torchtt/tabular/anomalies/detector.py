@@ -12,13 +12,16 @@ import pandas as pd
 import torch
 
 from torchtt.tabular.anomalies.calibration import Calibration, Level
-from torchtt.tabular.anomalies.clusters import Clusters
+from torchtt.tabular.anomalies.covers import Cover
 from torchtt.tabular.anomalies.embedding import CategoryAxes, Embedding, NumberAxes
 from torchtt.tabular.anomalies.novelty import Novelty
 from torchtt.tabular.columns import Levels
 from torchtt.tabular.model import TableModel
 from torchtt.tabular.schema import Schema
 from torchtt.tabular.values import to_numbers
+
+UNMODELLED = ("identifier", "empty")
+"""The kinds of column about whose values the model says nothing."""
 
 _FEWEST_ROWS = 20
 """With fewer training rows, nothing can be held out."""
@@ -46,7 +49,7 @@ class Detector:
     """
 
     embedding: Embedding
-    covers: list[Clusters]
+    covers: list[Cover]
     calibration: Calibration | None
     novelty: Novelty
 
@@ -63,7 +66,7 @@ class Detector:
         points = embedding.coordinates(complete)
         blurs = embedding.blurs + max(_LEAST_BLUR, _BLUR_BY_WIDTH * points.shape[1] / len(points))
         folds = np.arange(len(points)) % _FOLDS
-        covers = [Clusters.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
+        covers = [Cover.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
         first = slice(_MOST_CALIBRATION_ROWS)
         return cls(embedding, covers, _calibrate(embedding, covers, cells[first], complete[first], rng), novelty)
 
@@ -100,7 +103,7 @@ class Detector:
         categories = [CategoryAxes(**axes) for axes in parts["embedding"]["categories"]]
         return cls(
             Embedding(NumberAxes(**parts["embedding"]["numbers"]), categories),
-            [Clusters(**cover) for cover in parts["covers"]],
+            [Cover(**cover) for cover in parts["covers"]],
             parts["calibration"] and Calibration(**parts["calibration"]),
             Novelty(**parts["novelty"]),
         )
@@ -163,7 +166,7 @@ def _cells(schema: Schema, rows: pd.DataFrame) -> np.ndarray:
         column = schema.columns[place]
         if _category_count(column):
             cells[:, place] = column.encode(values)[0]
-        elif column.kind not in ("identifier", "empty"):
+        elif column.kind not in UNMODELLED:
             cells[:, place] = to_numbers(values, column.kind).to_numpy(float, na_value=np.nan)
     return cells
 
@@ -193,7 +196,7 @@ def _seen_once(schema: Schema, cells: np.ndarray) -> np.ndarray:
 
 
 def _calibrate(
-    embedding: Embedding, covers: list[Clusters], cells: np.ndarray, complete: np.ndarray, rng: np.random.Generator
+    embedding: Embedding, covers: list[Cover], cells: np.ndarray, complete: np.ndarray, rng: np.random.Generator
 ) -> Calibration:
     """Score rows by the cover that did not see them: with their gaps filled, as they are, and with cells hidden.
 

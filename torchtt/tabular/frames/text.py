@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchtt.files.values import GAPS, PARSERS, UNITS, clock_text, kind_of, parse_numbers, plain_numbers
+from torchtt.files.parsers import GAPS, PARSERS, UNITS, clock_text, kind_of, parse_numbers, plain_numbers
 from torchtt.learn.data import MAX_CATEGORIES
 from torchtt.tabular.frames.codecs import Codec, is_text
 from torchtt.tabular.values import to_labels

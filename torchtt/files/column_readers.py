@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchtt.files.options import ReadOptions, TableError, excerpt, warn
-from torchtt.files.values import (
+from torchtt.files.parsers import (
     GAPS,
     MISSING,
     PARSERS,

@@ -16,6 +16,8 @@ import torch
 from scipy.stats import cauchy
 
 from torchtt.density import Density
+from torchtt.tabular.anomalies.detector import UNMODELLED
+from torchtt.tabular.answers import Question
 from torchtt.tabular.model import TableModel
 
 _CELLS_AT_ONCE = 2**21
@@ -53,8 +55,23 @@ def cell_surprises(table: TableModel, rows: pd.DataFrame) -> np.ndarray:
     # A signed model may give a row the density 0, both with a cell and without it. That cell is then not the cause.
     surprises = np.where(np.isneginf(only_cell), np.inf, np.nan_to_num(surprises, nan=0.0, posinf=np.inf)).clip(0)
 
-    unmodelled = np.array([column.kind in ("identifier", "empty") for column in table.schema])
+    unmodelled = np.array([column.kind in UNMODELLED for column in table.schema])
     return np.where(rows.isna().to_numpy() | unmodelled, np.nan, surprises)
+
+
+def expected_values(table: TableModel, rows: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's median or most likely category, given the rest of its row. A column not modelled stays empty."""
+    # The rows are read once for all the columns, which matters on a wide table.
+    width, joint = len(table.schema.columns), table.joint
+    cells = np.full((len(rows), len(joint.columns)), math.nan)
+    cells[:, :width] = table.schema.read(rows)[0]
+    expected = {}
+    for place, column in enumerate(table.schema):
+        if column.kind in UNMODELLED:
+            expected[column.name] = pd.Series(math.nan, rows.index)
+        else:
+            expected[column.name] = column.write(Question(joint, cells, place, width).point(median=True))
+    return pd.DataFrame(expected)
 
 
 def _log_densities(table: TableModel, rows: pd.DataFrame, views: np.ndarray) -> np.ndarray:

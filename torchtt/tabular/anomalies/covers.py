@@ -22,7 +22,7 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 @dataclass
-class Clusters:
+class Cover:
     """A mixture of normal laws, one for each k-means cluster.
 
     Attributes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torchtt.files.cells import Row, ragged_error, usual_width
 from torchtt.files.options import ReadOptions, TableError, check_width, excerpt, warn
-from torchtt.files.values import kind_of
+from torchtt.files.parsers import kind_of
 
 _TITLE_ROWS = 50
 _SAMPLE_ROWS = 20
