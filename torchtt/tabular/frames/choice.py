@@ -11,7 +11,9 @@ from pandas.api import types
 
 from torchtt.tabular.frames.backing import standard_zone
 from torchtt.tabular.frames.codecs import Bytes, Codec, Labels, Periods, SerialDates, UUIDs
-from torchtt.tabular.frames.text import ClockText, DateText, NumberText, TruthText, Zoned, without_gap_markers
+from torchtt.tabular.frames.moments import DateText, Zoned
+from torchtt.tabular.frames.number_text import NumberText
+from torchtt.tabular.frames.text import ClockText, TruthText, without_gap_markers
 
 TEXT = "text"
 """The declared type of a column that is not read as numbers, and is categories or an identifier by its counts."""

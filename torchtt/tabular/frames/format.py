@@ -19,8 +19,9 @@ from torchtt.tabular.frames.choice import TEXT, choose_codec
 from torchtt.tabular.frames.codecs import Codec, Labels, SerialDates, plain_label
 from torchtt.tabular.frames.containers import Container
 from torchtt.tabular.frames.filling import fill_gaps
+from torchtt.tabular.frames.moments import DateText
+from torchtt.tabular.frames.number_text import NumberText
 from torchtt.tabular.frames.spelling import match_spellings
-from torchtt.tabular.frames.text import DateText, NumberText
 from torchtt.tabular.schema import Schema
 
 
