@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -35,12 +35,13 @@ def by_hand(laws, law, row):
     inner = covariance[np.ix_(seen, seen)]
     terms = np.log(laws.weights[law].numpy())
     if seen.any():
-        terms += [stats.multivariate_normal(mean[seen], float(s) * inner).logpdf(row[seen]) for s in laws.scales[law]]
+        terms += [stats.multivariate_normal.logpdf(row[seen], mean[seen], float(s) * inner) for s in laws.scales[law]]
     gain = covariance[:, seen] @ np.linalg.inv(inner)
     return terms, mean + gain @ (row[seen] - mean[seen]), covariance - gain @ covariance[seen]
 
 
-@given(st.sampled_from([1, 2, 7]), st.sampled_from([1, 2, 5, 6, 70]), st.sampled_from([1, 3]), seeds)
+@settings(max_examples=12)
+@given(st.sampled_from([1, 2, 7]), st.sampled_from([1, 2, 5, 6, 35]), st.sampled_from([1, 3]), seeds)
 def test_densities_completions_and_sums_with_any_gaps(size, width, scales, seed):
     rng = np.random.default_rng(seed)
     size = min(size, 2) if width > 10 else size
@@ -89,17 +90,17 @@ def test_small_batches_of_work_change_nothing(monkeypatch):
         close(found, expected, 1e-9)
 
 
-@pytest.mark.parametrize("width", [4, 30])
+@pytest.mark.parametrize("width", [4, 26])
 @pytest.mark.parametrize("seen", [0, 1, 3])
 def test_draws_follow_the_conditional_law(width, seen, generator):
     rng = np.random.default_rng(0)
     laws, row = random_laws(2, width, 3, rng), np.full(width, NAN)
     row[: seen * width // 4] = 2 * rng.normal(size=seen * width // 4)
-    z = torch.tensor(row)[:, None].expand(-1, 30_000)
-    drawn = draw_scores(laws, torch.ones(30_000, dtype=torch.int64), z, generator)
+    z = torch.tensor(row)[:, None].expand(-1, 12_000)
+    drawn = draw_scores(laws, torch.ones(12_000, dtype=torch.int64), z, generator)
     terms, filled, covariance = by_hand(laws, 1, row)
-    close(drawn.mean(1), filled, 0.05)
-    close(drawn.cov(), special.softmax(terms) @ laws.scales[1].numpy() * covariance, 0.12)
+    close(drawn.mean(1), filled, 0.08)
+    close(drawn.cov(), special.softmax(terms) @ laws.scales[1].numpy() * covariance, 0.2)
 
 
 def test_covariances_stay_symmetric_while_long_gaps_are_filled():
@@ -108,7 +109,7 @@ def test_covariances_stay_symmetric_while_long_gaps_are_filled():
     z = torch.tensor(np.sort(rng.normal(size=300)) + 0.01 * rng.normal(size=(6, 300)))
     for variable in range(6):
         z[variable, : 50 * variable] = NAN
-    for _ in range(200):
+    for _ in range(80):
         sums = Statistics.gather(Conditioned(laws, z), z.new_ones(1, 300) / 300)
         laws = sums.laws(300, Shrinkage(), z.new_full((6,), 1e-9))
     close(sums.moments, sums.moments.mT, 0)

@@ -259,7 +259,8 @@ class GaussianBlock(Leaf):
     def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
         log_values = self.log_values(x)
         peak = log_values.detach().amax(0)
-        return DenseFeatures(floored_exp(log_values - peak).to(dtype), peak)
+        log_scale = torch.where(x.isinf().any(0), -math.inf, peak)
+        return DenseFeatures(floored_exp(log_values - peak).to(dtype), log_scale)
 
     def _outcome_probabilities(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """Each law's probabilities (N, A) of the atoms, and (N, k) of the variables being smooth."""

@@ -101,6 +101,7 @@ class ComponentFit:
     def __init__(self, task: Task, planner: Planner, component: int) -> None:
         self.task, self.planner, self.component = task, planner, component
         self._cached_block: tuple[Hashable, BlockFit] | None = None
+        self._marginal_scores: torch.Tensor | None = None
         self._cached_network: tuple[Groups, NetworkFit] | None = None
 
     def searching(self) -> ComponentState:
@@ -171,7 +172,7 @@ class ComponentFit:
             block = self.planner.fitted_block(fit, block_state)
             candidate = replace(candidate, blocks=(*candidate.blocks, block))
         state = replace(state, current=candidate)
-        outcome = self._block_outcome(fit, block_state)
+        outcome = self._block_outcome(candidate)
         if not candidate.has_all_blocks:
             return state, outcome
         held_out = self._rows[1]
@@ -188,21 +189,42 @@ class ComponentFit:
         """A finished component that `ComponentState.awaits_stream`, after one sweep over all the rows."""
         fit = self._block_fit(state.current.design, 0)
         block_state = fit.streamed(state.current.block_states[0], self.task.data)
-        outcome = self._block_outcome(fit, block_state)
+        candidate = replace(state.current, block_states=(block_state,))
+        outcome = self._block_outcome(candidate)
         if not self.task.has_given_rows:
             outcome = outcome._replace(validation_risk=None)  # the stream includes the held-out rows
-        return replace(state, current=replace(state.current, block_states=(block_state,))), outcome
+        return replace(state, current=candidate), outcome
 
-    def _block_outcome(self, fit: BlockFit, state: BlockState) -> Outcome:
-        """While a block trains, the risks and the complexity are that block's alone."""
-        latest = state.current or state.members[-1]
-        laws = latest.progress.size
-        ranks = [1] * len(self._flat_tree)
-        if self.task.data.d == fit.trainer.width:
-            ranks[: fit.trainer.width] = [laws] * fit.trainer.width
-        held_out_risk = None if fit.trainer.held_out is None else -latest.score
-        complexity = laws * fit.trainer.width * (fit.trainer.width + 3) // 2
-        return Outcome(-latest.training, held_out_risk, self._flat_tree, tuple(ranks), complexity)
+    def _block_outcome(self, candidate: Candidate) -> Outcome:
+        """While blocks train, the model is taken to be their product with the other variables' marginals."""
+        d = self.task.data.d
+        ranks, others = [1] * len(self._flat_tree), set(range(d))
+        training = score = 0.0
+        complexity = 0
+        for state in candidate.block_states:
+            assert state.view is not None
+            latest, columns = state.current or state.members[-1], state.view.columns
+            # A block's score includes its companions, which several blocks may share.
+            companions = [variable for variable, _ in state.view.companions]
+            counted = [variable for variable in companions if variable not in others]
+            surplus = self._independent_scores(counted)
+            training += latest.training - surplus[0]
+            score += latest.score - surplus[1]
+            others -= {*columns, *companions}
+            complexity += latest.progress.size * len(columns) * (len(columns) + 3) // 2
+            if len(columns) == d:
+                ranks[:d] = [latest.progress.size] * d
+        rest = self._independent_scores(sorted(others))
+        held_out_risk = None if self._rows[1] is None else -score - rest[1]
+        return Outcome(-training - rest[0], held_out_risk, self._flat_tree, tuple(ranks), complexity)
+
+    def _independent_scores(self, variables: list[int]) -> list[float]:
+        """The sums of some variables' own mean log-likelihoods, on training rows and on held-out rows."""
+        if not variables:
+            return [0.0, 0.0]
+        if self._marginal_scores is None:
+            self._marginal_scores = self.planner.independent_scores(self._rows)
+        return self._marginal_scores[:, variables].sum(1).tolist()
 
     @cached_property
     def _flat_tree(self) -> DimensionTree:

@@ -43,7 +43,7 @@ class ScoredRows:
         if len(atoms):
             x, outcomes = atoms.separate(x)
         missing = x.isnan()
-        scores, log_slopes = warps.forward(torch.where(missing, 0, x))
+        scores, log_slopes = warps.forward(x.nan_to_num(0.0))
         return cls(torch.where(missing, math.nan, scores), torch.where(missing, 0, log_slopes).sum(0), outcomes)
 
     @cached_property

@@ -57,7 +57,7 @@ class Limits:
         laws: The most laws in all.
         steps: The most steps for one mixture.
         pools: Whether several mixtures may be grown.
-        effort: Its share of the work that a fit spends on warps.
+        effort: Its share of all the variables, to which the work on its warps is scaled.
         more_rows: How many times the rows in memory it will see through `BlockFit.streamed`; 1 for no more.
     """
 

@@ -48,6 +48,7 @@ _FEW_BLOCKED_VARIABLES = 32
 # The network's EM goes on training a block up to this width. A wider one would overfit without its folds.
 _WIDEST_IN_NETWORK_EM = 24
 _ROWS_FOR_MARGINALS = 4096
+_ROWS_FOR_A_ROUGH_SCORE = 1024
 _SWEEPS_FOR_MARGINALS = 12
 # Leaves that share fewer nats than this, beyond what so many rows' worth of noise explains, count as independent.
 _NEGLIGIBLE_TIE, _NOISE_ROWS = 0.004, 30
@@ -192,7 +193,7 @@ class Planner:
             laws=max(1, min(most_laws, by_memory)),
             steps=options.max_steps,
             pools=is_everything and self.data.whole,
-            effort=1 / len(design),
+            effort=len(columns) / self.data.d,
             more_rows=self.data.rows / kept if is_everything else 1.0,
         )
         trainer = Trainer(
@@ -228,6 +229,18 @@ class Planner:
             found = neighbours.dependence_between(self.data.sample, self.data.common_sample, bases, groups)
             self._dependence[design] = found
         return self._dependence[design]
+
+    def independent_scores(self, rows: tuple[Rows, Rows | None]) -> Tensor:
+        """Each variable's mean log-likelihood by itself, on a few training rows and held-out rows: (2, d)."""
+        samples = [(rows[0] if part is None else part).common_sample(_ROWS_FOR_A_ROUGH_SCORE) for part in rows]
+        model = self.product_model(())
+        scores = samples[0].new_zeros(2, self.data.d)
+        for leaf, core in zip(model.leaf_list, model.network.cores(), strict=False):
+            for side, sample in enumerate(samples):
+                features = leaf(sample, sample.dtype)
+                log_values = features.project(core)[0].log() + (0 if features.log_scale is None else features.log_scale)
+                scores[side, leaf.columns[0]] = log_values.mean()
+        return scores
 
     def product_model(self, blocks: Sequence[FittedBlock], rows: Rows | None = None) -> TreeDensity:
         """The model in which the blocks and all other variables are independent.

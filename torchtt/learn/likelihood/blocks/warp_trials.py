@@ -19,9 +19,9 @@ _TRIAL_SWEEP = 1.5e9
 _STRETCHING = 1.5e11
 _MOST_LAWS = 64
 _ROWS_FOR_A_LAW = 100
-_FEWEST_STEPS, _MOST_STEPS = 20, 300
+_FEWEST_STEPS, _MOST_STEPS = 15, 240
 _ROWS_FOR_A_STEP = 8
-_BATCH_SIZE = 2048
+_BATCH_SIZE = 1536
 # With fewer rows for each variable, a stretch would only fit the noise in the covariances.
 _ROWS_FOR_A_VARIABLE = 4
 
@@ -31,11 +31,11 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
 
     Args:
         trainer: The block's rows.
-        effort: The block's share of the work that a fit spends on warps.
+        effort: The block's share of all the variables, to which the work is scaled.
         max_steps: The fit's limit on steps, which also limits the stretching.
     """
     rows = min(trainer.training.count, FEWEST_ROWS_IN_A_SWEEP)
-    by_rows = rows / max(_ROWS_FOR_A_LAW, 2 * _ROWS_FOR_A_VARIABLE * trainer.width)
+    by_rows = effort**0.5 * rows / max(_ROWS_FOR_A_LAW, 2 * _ROWS_FOR_A_VARIABLE * trainer.width)
     size = max(1, int(min(_MOST_LAWS, by_rows, effort * _TRIAL_SWEEP / trainer.cost(1, rows))))
     normal = warping.normal_scores(trainer.smooth)
 
@@ -73,9 +73,9 @@ def _stretched(
 ) -> Warps | None:
     """None where the rows are too few to tell, the steps would cost too much, or wild values lie beyond the tails."""
     count, fewest = trainer.sample.shape[1], _ROWS_FOR_A_VARIABLE * trainer.width
-    batch_size = min(count, max(_BATCH_SIZE, fewest))
+    batch_size = min(count, max(int(_BATCH_SIZE * effort**0.5), fewest))
     affordable = effort * _STRETCHING / trainer.cost(progress.size, batch_size)
-    steps = int(min(_MOST_STEPS * effort**0.5, count / _ROWS_FOR_A_STEP, affordable, 4 * max_steps))
+    steps = int(min(effort * min(_MOST_STEPS, count / _ROWS_FOR_A_STEP), affordable, 4 * max_steps))
     if steps < _FEWEST_STEPS or count < fewest or bare.scores.abs().max() > warping.STRAIGHT_TAIL:
         return None
     stretcher = warping.Stretcher(bare, view, trainer.sample, trainer.generator("stretch"))

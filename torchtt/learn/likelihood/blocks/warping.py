@@ -30,7 +30,8 @@ _LARGEST_VALUE = 1e306
 _LARGEST_LOG_STRETCH = 3.0
 # So many laws make heavy tails by themselves, and a step takes half the time without scales.
 _LAWS_THAT_NEED_NO_SCALES = 16
-_RATE = 0.05
+# Fewer steps must be longer ones. Adam's rate is the first number over the root of their count, up to the second.
+_REACH, _HIGHEST_RATE = 0.8, 0.1
 # In nats for the whole sample, on the squared differences of neighbouring pieces' log-stretches.
 _ROUGHNESS_COST = 5.0
 
@@ -121,6 +122,7 @@ class Stretcher:
         """
         count = self.pieces.shape[1]
         log_stretch = torch.zeros_like(self.rises)
+        rate = min(_HIGHEST_RATE, _REACH / steps**0.5)
         optimiser = torch.optim.Adam([log_stretch])
         sums = [part / sums[1].sum() for part in sums]
         if len(sums[0]) >= _LAWS_THAT_NEED_NO_SCALES:
@@ -139,7 +141,7 @@ class Stretcher:
             gain.scatter_add_(1, pieces, seen.double() / batch_size)
             roughness = -log_stretch.diff(prepend=log_stretch[:, :1], append=log_stretch[:, -1:]).diff()
             log_stretch.grad = 2 * _ROUGHNESS_COST / count * roughness - gain
-            optimiser.param_groups[0]["lr"] = _RATE * math.cos(math.pi / 2 * step / steps) ** 2
+            optimiser.param_groups[0]["lr"] = rate * math.cos(math.pi / 2 * step / steps) ** 2
             optimiser.step()
             log_stretch.clamp_(-_LARGEST_LOG_STRETCH, _LARGEST_LOG_STRETCH)
             sums = [old.lerp(new, 0.5) for old, new in zip(sums, expectation.sums(shares), strict=True)]
