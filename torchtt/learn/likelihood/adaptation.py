@@ -30,6 +30,8 @@ _FEWEST_PROBE_ROWS, _MOST_PROBE_ROWS = 2048, 16_384
 _PROBE_NUMBERS, _FEWEST_ROWS_IN_BUDGET = 2**25, 256
 # EM wins back about half of what dissolving a node loses at first, but little of what merging two states loses.
 _DISSOLVING_PRICE = 2.0
+# Even a small node fits this many nats of noise over all training rows.
+_NATS_A_NODE = 50.0
 # A state is split if merging it would lose this many times what its values cost, since its halves will earn less.
 _SPLITTING_PRICE = 1.0
 # A value in training takes about this many bytes: statistics, models, their best copies, and indices.
@@ -94,9 +96,12 @@ class Adaptation:
         chosen = {}
         for node in forest.hidden:
             states = forest.laws[node].argsort(descending=True, stable=True)
+            wanted = 2 * len(states)
             if beliefs is not None and len(states) > 1:
-                states = states[ranks.are_valuable(beliefs, node, _SPLITTING_PRICE * self.price)[states]]
-            chosen[node] = states[: max(0, cap - forest.states(node))]
+                valuable = ranks.are_valuable(beliefs, node, _SPLITTING_PRICE * self.price)[states]
+                states = torch.cat([states[valuable], states[~valuable]])
+                wanted = ranks.rounded(len(states) + int(valuable.sum()))
+            chosen[node] = states[: max(0, min(cap, wanted) - len(states))]
         ranks.split_states(forest, chosen, generator)
         return self.agreed(forest.model())
 
@@ -111,7 +116,7 @@ class Adaptation:
         beliefs = Beliefs(forest, probe)
         moves = tree_moves.find_moves(beliefs, self.held_out) if moves_leaves else []
         busy = {node for move in moves for node in (move.source, move.target)}
-        tree_moves.dissolve_nodes(beliefs, _DISSOLVING_PRICE * self.price, busy)
+        tree_moves.dissolve_nodes(beliefs, _DISSOLVING_PRICE * self.price, _NATS_A_NODE / self.training.count, busy)
         tree_moves.move_leaves(forest, moves)
         return self.agreed(forest.model())
 

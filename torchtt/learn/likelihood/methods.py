@@ -29,10 +29,15 @@ FEWEST_BATCHES, MOST_BATCHES = 8, 32
 _TEMPERING = 0.72
 # The share of the running statistics that a batch replaces. A block's covariances need a longer memory.
 _STEP_SIZE, _STEP_SIZE_WITH_BLOCKS = 0.9, 0.7
+# Large steps hold back overfitting. So down to this rate they stay as they are, and their noise is averaged away over
+# several steps, of which the latest has this share.
+_RATE_THAT_ONLY_AVERAGES, _NEW_AVERAGE = 0.4, 0.4
 # Few rows are cut into this many batches, as long as those are not tiny. Many rows get batches between two sizes.
 _BATCHES_OF_FEW_ROWS = 4
 _TINY_EM_BATCH, _EM_BATCHES, _EM_BATCH_WITH_BLOCKS = 64, (1024, 2048), 4096
 _TINY_GRADIENT_BATCH, _GRADIENT_BATCHES = 32, (256, 2048)
+# A batch that visits few of a core's entries makes it noisy, so large cores get larger batches where rows abound.
+_ENTRIES_A_ROW, _FEWEST_BATCHES_OF_LARGE_CORES = 8, 16
 # Features are kept if they fit in memory. A leaf with more functions than this has codes, which take far less.
 _MOST_DENSE_FUNCTIONS = 100
 
@@ -43,6 +48,8 @@ class EMProgress:
 
     running: list[Tensor]
     """The running statistics."""
+    average: list[Tensor] | None = None
+    """Those behind the last step's model."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +174,9 @@ class OnlineEM(Method):
             return self.rows.effective_rows
         if self.has_blocks:
             return self.rows.usual_size(_TINY_EM_BATCH, _EM_BATCH_WITH_BLOCKS, _EM_BATCH_WITH_BLOCKS)
-        return self.rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES)
+        largest_core = max(math.prod(shape) for part in self.em.parts for shape in part.flat.shapes)
+        wanted = min(largest_core / _ENTRIES_A_ROW, self.rows.effective_rows / _FEWEST_BATCHES_OF_LARGE_CORES)
+        return max(wanted, self.rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES))
 
     def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> tuple[list[Tensor], float]:
         cache = self.rows.prepared[key] if self._keeps_features else None
@@ -178,7 +187,7 @@ class OnlineEM(Method):
         running, count = (progress or self._first).running, self.rows.training.count
         used = _given_smoothing(self.em, self.options) or smoothing
         power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
-        size = rate * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
+        size = min(1.0, rate / _RATE_THAT_ONLY_AVERAGES) * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
         is_exact = len(self.batches) == 1
         schedule, training = self._schedule(generator), 0.0
         average = [torch.zeros_like(part) for part in running]
@@ -191,6 +200,8 @@ class OnlineEM(Method):
             training += log_likelihood / len(schedule)
         if is_exact:
             average = running
+        elif rate < 1 and progress is not None and progress.average is not None:
+            average = [old.lerp(new, _NEW_AVERAGE) for old, new in zip(progress.average, average, strict=True)]
         self.em.maximise(average, count, used)
         if power != 1:
             training = self._expect(self.batches[0], 0)[1]
@@ -199,7 +210,7 @@ class OnlineEM(Method):
             statistics, held_out = self._expect(self.rows.held_out, "held out")
             if self.options.smoothing is None:
                 smoothing = self.em.retuned(average, statistics, count, smoothing)
-        return Step(EMProgress(running), smoothing, self.em.model(), training, held_out)
+        return Step(EMProgress(running, average), smoothing, self.em.model(), training, held_out)
 
 
 def full_pass(model: Density, data: Data, options: LikelihoodOptions) -> tuple[Density, float]:

@@ -24,6 +24,8 @@ class LikelihoodOptions(Options):
     max_rank: int | None = None
     """A cap on the ranks; the fit warns if it costs likelihood. By default only ``memory`` limits them, except
     that dense nodes stop at 16, and a fit without held-out rows at 32."""
+    parsimony: float = 1.0
+    """A factor on the nats that each stored value must earn. Above 1, models get smaller and fits faster."""
     max_steps: int = 100
     """The most steps after each change of a network's structure. A step is 8 to 32 batches."""
     patience: int = 2
@@ -47,6 +49,8 @@ class LikelihoodOptions(Options):
         self._require_counts(components=1, max_rank=1, max_steps=1, patience=1, batch_size=1)
         if self.smoothing is not None and not 0 < self.smoothing < float("inf"):
             raise ValueError(f"smoothing must be positive, so that no value is impossible; got {self.smoothing}")
+        if not 0 < self.parsimony < float("inf"):
+            raise ValueError(f"parsimony must be a positive number, got {self.parsimony}")
         if self.optimizer is not None and self.method != "gradient":
             raise ValueError('optimizer applies to method="gradient" only')
         if self.start is not None and not (isinstance(self.start, Density) and self.start.nonnegative):

@@ -15,10 +15,11 @@ from torchtt.learn.likelihood.latent_tree import LatentTree
 
 # The two halves of a split state differ by about this much in the log-odds of each neighbour's values.
 _SPLIT_NOISE = 0.5
-# The correlation between the halves chosen at neighbouring nodes, which lets a new cause reach distant variables.
-_SPLIT_STICKINESS = 0.9
-# Ranks keep this many binary digits (..., 7, 8, 10, 12, 14, 16, 20, ...), so that more nodes share a shape and fold.
-_RANK_DIGITS = 3
+# The correlation between the halves chosen at neighbouring nodes. A new cause must reach variables that are a hundred
+# nodes apart, and EM loosens a tie far more easily than it tightens one.
+_SPLIT_STICKINESS = 0.999
+# Ranks keep this many binary digits (2, 3, 4, 6, 8, 12, 16, 24, ...), so that more nodes share a shape and fold.
+_RANK_DIGITS = 2
 
 
 class Merge(NamedTuple):
@@ -109,7 +110,7 @@ def merge_states(beliefs: Beliefs, price: float, fewest: int) -> None:
         states, disjoint = forest.states(node), _disjoint(merges(beliefs, node))
         cheap = sum(merge.loss < price * forest.values_a_state(node) for merge in disjoint)
         if cheap:
-            plans[node] = disjoint[: max(0, states - max(fewest, _rounded(states - cheap)))]
+            plans[node] = disjoint[: max(0, states - max(fewest, rounded(states - cheap)))]
     for node, plan in plans.items():
         matrix = torch.ones_like(forest.laws[node]).diag()
         for _, first, second in plan:
@@ -128,7 +129,8 @@ def _disjoint(candidates: list[Merge]) -> list[Merge]:
     return chosen
 
 
-def _rounded(rank: int) -> int:
+def rounded(rank: int) -> int:
+    """The nearest of the few ranks that nodes take."""
     unit = 2 ** max(0, rank.bit_length() - _RANK_DIGITS)
     return (rank + unit // 2) // unit * unit
 

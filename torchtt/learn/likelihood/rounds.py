@@ -32,11 +32,11 @@ from torchtt.network.nodes import format_variables
 _STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1}
 # A stored value must earn this many nats over all training rows. Most values are near 0, so this is well below
 # Akaike's 1. A mixture averages much of the noise away, so its components may be larger.
-_PRICE, _PRICE_IN_A_MIXTURE = 0.1, 0.04
+_PRICE, _PRICE_IN_A_MIXTURE = 0.15, 0.06
 # Fewer rows do not raise the price, since smoothing makes spare states harmless. More rows than a step sees do not
 # lower it.
-_FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 12_000, 2**16
-# The work of a finished round is already done, so it is kept if it earns this share of the price.
+_FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 18_000, 2**16
+# The price limits the work of the search. A model that is already trained is worth keeping at this share of it.
 _PRICE_TO_KEEP = 0.3
 # Another round follows if the last one gained this many times the least gain that is worth a step.
 _STEPS_OF_GAIN_A_ROUND = 4
@@ -83,6 +83,8 @@ class Search:
     most_rounds: float = math.inf
     untrimmed: int = 0
     """The complexity before the tree and the ranks were last trimmed."""
+    before_the_trim: Leader | None = None
+    """The model before the last change, if that was to the tree or merged states."""
     warning: str | None = None
     """What to tell the caller if this network is used."""
 
@@ -116,7 +118,8 @@ class Rounds:
         self.judges = rows.training if rows.held_out is None else rows.held_out
         self._holds_out = rows.held_out is not None
         price = _PRICE if task.options.components == 1 else _PRICE_IN_A_MIXTURE
-        self.price = price / min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PRICE), _MOST_ROWS_FOR_THE_PRICE)
+        priced_rows = min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PRICE), _MOST_ROWS_FOR_THE_PRICE)
+        self.price = task.options.parsimony * price / priced_rows
         self._affordable_rank = max(2, round(math.sqrt(rows.training.count / _ROWS_AN_ENTRY)))
 
     def first(self, most_rounds: float) -> tuple[Search, TreeDensity]:
@@ -159,11 +162,16 @@ class Rounds:
                 model = self._adaptation.simplified(model, math.inf) or model
                 model = self._adaptation.grown(model, self._cap(model).states, generator, every=True)
                 return replace(search, phase="grow", first_score=trained.score), model
+            before = search.before_the_trim
+            if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
+                # The held-out rows refuse the change, so go on from the model before it, and do not trim again.
+                trained, model, search = before, before.model, replace(search, untrimmed=0)
+            search = replace(search, before_the_trim=trained)
             if search.phase == "reshape":
                 return replace(search, phase="prune"), self._adaptation.pruned(model, generator)
             if search.phase == "grow" or model.complexity < _TRIM_AGAIN * search.untrimmed:
                 return self._trimmed(search, model, generator)
-        search = self._judged(search, trained)
+        search = self._judged(replace(search, before_the_trim=None), trained)
         if search.rounds < search.most_rounds and (grown := self._grown(search, generator)):
             return grown
         assert search.leader is not None
@@ -191,11 +199,15 @@ class Rounds:
                 search, leader=trained, gain=max(self.least_gain, trained.score - search.first_score), rounds=1
             )
         gain = trained.score - leader.score
-        cost = self.price * (trained.model.complexity - leader.model.complexity)
-        profit = gain - cost
-        if gain > cost * _PRICE_TO_KEEP:
+        if self._profit(trained, leader, _PRICE_TO_KEEP) > 0:
             search = replace(search, leader=trained, gain=max(self.least_gain, gain), rounds=search.rounds + 1)
-        return search if profit > self.least_gain else replace(search, most_rounds=search.rounds)
+        if self._profit(trained, leader, 1.0) > self.least_gain:
+            return search
+        return replace(search, most_rounds=search.rounds)
+
+    def _profit(self, new: Leader, old: Leader, share: float) -> float:
+        """The gain on held-out rows, less a share of the price of the values that were added."""
+        return new.score - old.score - share * self.price * (new.model.complexity - old.model.complexity)
 
     def _grown(self, search: Search, generator: torch.Generator) -> tuple[Search, TreeDensity] | None:
         """The start of the next round, or None if nothing can grow."""

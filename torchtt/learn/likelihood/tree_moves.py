@@ -68,12 +68,13 @@ def _gain_of_edge(beliefs: Beliefs, node: int, parent: int) -> Gain:
     return beliefs.probe.gain((with_edge / (beliefs.law(parent) * message).sum(0)).log())
 
 
-def dissolve_nodes(beliefs: Beliefs, price: float, busy: set[int]) -> None:
+def dissolve_nodes(beliefs: Beliefs, price: float, price_of_a_node: float, busy: set[int]) -> None:
     """Hand all edges of a hidden node to a neighbour, wherever that loses less than the values it saves cost.
 
     Args:
         beliefs: Those of the forest to change.
         price: The nats a row that a stored value must earn.
+        price_of_a_node: The least that a node must earn, however few values it has.
         busy: Nodes to leave alone. Those that change are added.
     """
     forest, candidates = beliefs.forest, []
@@ -82,9 +83,10 @@ def dissolve_nodes(beliefs: Beliefs, price: float, busy: set[int]) -> None:
             own, heirs = forest.states(node), forest.states(heir)
             saved = own * heirs + (forest.values_a_state(node) - heirs) * (own - heirs)
             if saved > 0 and busy.isdisjoint((node, heir)):
-                candidates.append((_loss_of_dissolving(beliefs, node, heir) / saved, node, heir))
-    for loss, node, heir in sorted(candidates):
-        if loss < price and busy.isdisjoint((node, heir)):
+                cost = max(price * saved, price_of_a_node)
+                candidates.append((_loss_of_dissolving(beliefs, node, heir) / cost, node, heir))
+    for loss_over_cost, node, heir in sorted(candidates):
+        if loss_over_cost < 1 and busy.isdisjoint((node, heir)):
             busy.update((node, heir))
             given_heir = forest.conditional(node, heir)
             for neighbour in forest.joints[node].keys() - {heir}:
