@@ -127,13 +127,14 @@ class Adaptation:
             return model
         # A single state would cut all of a node's edges for good, and that is for held-out rows to decide.
         fewest = 2 if self.tree is None else 1
-        ranks.merge_states(Beliefs(forest, self._probe(forest, generator)), self.price, fewest)
+        beliefs = Beliefs(forest, self._probe(forest, generator))
+        ranks.merge_states(beliefs, self.price, self.training.count, fewest)
         return self.agreed(forest.model())
 
     def simplified(self, model: TreeDensity, to_come: float) -> TreeDensity | None:
         """Cut idle edges and make the ties that beat the network, as in `Ties.tie`. None if there are neither."""
         forest = LatentTree(model, self.tree)
-        was_cut = self.tree is None and tree_moves.cut_independent(forest, self.groups, self.held_out)
+        was_cut = tree_moves.cut_independent(forest, self.groups, self.held_out)
         tied = self.ties.tie(forest, self.held_out, self.price, to_come)
         if not self.training.group.gather(was_cut or tied is not forest)[0]:
             return None

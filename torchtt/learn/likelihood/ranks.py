@@ -18,6 +18,8 @@ _SPLIT_NOISE = 0.5
 # The correlation between the halves chosen at neighbouring nodes. A new cause must reach variables that are a hundred
 # nodes apart, and EM loosens a tie far more easily than it tightens one.
 _SPLIT_STICKINESS = 0.999
+# A value that this many rows use fits their noise. By Akaike that is half a nat in all, and smoothing takes some off.
+_ROWS_OF_A_USED_VALUE, _NOISE_A_VALUE = 4.0, 0.3
 # Ranks keep this many binary digits (2, 3, 4, 6, 8, 12, 16, 24, ...), so that more nodes share a shape and fold.
 _RANK_DIGITS = 2
 
@@ -97,18 +99,20 @@ def _distances(laws: Tensor) -> Tensor:
     return 1 - roots.T @ roots
 
 
-def merge_states(beliefs: Beliefs, price: float, fewest: int) -> None:
+def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int) -> None:
     """Merge the pairs of states that lose less than their stored values cost. A state is merged once at most.
 
     Args:
         beliefs: Those of the forest to change.
         price: The nats a row that a stored value must earn.
+        count: The number of training rows.
         fewest: The least number of states that a node keeps.
     """
     forest, plans = beliefs.forest, {}
     for node in forest.hidden:
         states, disjoint = forest.states(node), _disjoint(merges(beliefs, node))
-        cheap = sum(merge.loss < price * forest.values_a_state(node) for merge in disjoint)
+        cost = max(price * forest.values_a_state(node), _noise_of_a_state(forest, node, count))
+        cheap = sum(merge.loss < cost for merge in disjoint)
         if cheap:
             plans[node] = disjoint[: max(0, states - max(fewest, rounded(states - cheap)))]
     for node, plan in plans.items():
@@ -117,6 +121,14 @@ def merge_states(beliefs: Beliefs, price: float, fewest: int) -> None:
             matrix[first, second] = 1
         gone = {merge.second for merge in plan}
         forest.recode(node, matrix[[state for state in range(len(matrix)) if state not in gone]])
+
+
+def _noise_of_a_state(forest: LatentTree, node: int, count: float) -> float:
+    """The nats a row that a state seems to earn on its training rows when it explains nothing."""
+    in_use = sum(
+        float((joint * (count / _ROWS_OF_A_USED_VALUE)).clamp_max(1).sum()) for joint in forest.joints[node].values()
+    )
+    return _NOISE_A_VALUE * in_use / forest.states(node) / count
 
 
 def _disjoint(candidates: list[Merge]) -> list[Merge]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -42,9 +43,16 @@ def cut_independent(forest: LatentTree, groups: np.ndarray, held_out: Probe) -> 
         for edge, gain in zip(edges, gains, strict=True)
         if gain.mean < _ERRORS_TO_KEEP_AN_EDGE * gain.error + _ROUNDING
     ]
-    for edge in idle:
-        forest.unlink(*edge)
-    return bool(idle)
+    if forest.fixed_tree is None:
+        for edge in idle:
+            forest.unlink(*edge)
+        return bool(idle)
+    # The caller's tree keeps its edges. A node all of whose edges are idle gets a single state instead.
+    ends = Counter(node for edge in idle for node in edge)
+    spare = [node for node in forest.hidden if ends[node] == len(forest.joints[node]) and forest.states(node) > 1]
+    for node in spare:
+        forest.recode(node, torch.ones_like(forest.laws[node])[None])
+    return bool(spare)
 
 
 def _between_groups(forest: LatentTree, groups: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -84,17 +92,22 @@ def dissolve_nodes(beliefs: Beliefs, price: float, price_of_a_node: float, busy:
             saved = own * heirs + (forest.values_a_state(node) - heirs) * (own - heirs)
             if saved > 0 and busy.isdisjoint((node, heir)):
                 cost = max(price * saved, price_of_a_node)
-                candidates.append((_loss_of_dissolving(beliefs, node, heir) / cost, node, heir))
+                candidates.append((loss_of_dissolving(beliefs, node, heir) / cost, node, heir))
     for loss_over_cost, node, heir in sorted(candidates):
         if loss_over_cost < 1 and busy.isdisjoint((node, heir)):
             busy.update((node, heir))
-            given_heir = forest.conditional(node, heir)
-            for neighbour in forest.joints[node].keys() - {heir}:
-                forest.link(neighbour, heir, forest.joints[neighbour][node] @ given_heir)
-            forest.remove(node)
+            dissolve(forest, node, heir)
 
 
-def _loss_of_dissolving(beliefs: Beliefs, node: int, heir: int) -> float:
+def dissolve(forest: LatentTree, node: int, heir: int) -> None:
+    """Remove a hidden node. Each of its other neighbours keeps its joint law with the heir."""
+    for neighbour in forest.joints[node].keys() - {heir}:
+        forest.link(neighbour, heir, forest.conditional(neighbour, node) @ forest.joints[node][heir])
+    forest.remove(node)
+
+
+def loss_of_dissolving(beliefs: Beliefs, node: int, heir: int) -> float:
+    """The nats a row that `dissolve` would lose."""
     others, to_heir = beliefs.without(heir, node), beliefs.conditional(node, heir).T
     messages = beliefs.incoming(node, but=heir)
     together, log_scale = beliefs.product(node, messages)
