@@ -1,5 +1,6 @@
-"""fit_likelihood with its defaults, beside cirkit on binary data and four peers on continuous tables."""
+"""fit_likelihood with its defaults, beside cirkit and the release on binary data and four peers on continuous tables."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,45 +11,32 @@ from scipy.stats import norm
 
 import torchtt
 from experiments import datasets
-from experiments.common import arguments, median_seconds, print_table, timed, with_peak_memory
+from experiments.common import arguments, print_table, timed, with_peak_memory
 from experiments.peers import run_peer
+from experiments.peers.run_release import fit, fit_release
 
 BINARY = ["nltcs", "plants", "jester", "dna", "accidents"]
 CONTINUOUS = ["MAGIC", "housing"]
 
 
-@torch.no_grad()
-def fitted(splits: dict[str, np.ndarray], components: int, seed: int) -> tuple[torchtt.Density, float, float]:
-    """The model, its mean test log-likelihood and its seconds. Like the peers, it never trains on validation rows."""
-    options = {"validation": splits["valid"], "components": components, "seed": seed, "progress": False}
-    model, seconds = timed(torchtt.fit_likelihood, splits["train"], **options)
-    return model, float(model.log_prob(splits["test"]).mean()), seconds
-
-
-def binary(folder: Path, names: list[str], seed: int) -> Iterator[list[Any]]:
+def binary(folder: Path, names: list[str], seed: int, peers: list[str], counts: list[int]) -> Iterator[list[Any]]:
     for name in names:
         splits = datasets.binary(folder, name)
-        peer = run_peer("cirkit", "fit", seed=seed, **splits)
-        yield [
-            name,
-            "cirkit",
-            f"{peer['log_likelihood']:.3f}",
-            f"{peer['seconds']:.1f}",
-            f"{peer['rows_a_second']:,.0f}",
-        ]
-        for components in (1, 8):
-            model, score, seconds = fitted(splits, components, seed)
-            with torch.no_grad():
-                speed = len(splits["train"]) / median_seconds(model.log_prob, splits["train"], repeats=3)
-            yield [name, f"torchtt, {components}", f"{score:.3f}", f"{seconds:.1f}", f"{speed:,.0f}"]
+        if "cirkit" in peers:
+            peer = run_peer("cirkit", "fit", seed=seed, **splits)
+            yield [name, "cirkit", f"{peer['log_likelihood']:.3f}", f"{peer['seconds']:.1f}", "", ""]
+        versions = {"release": fit_release, "torchtt": fit} if "release" in peers else {"torchtt": fit}
+        for components, label in itertools.product(counts, versions):
+            score, seconds, values, rank = versions[label](splits, components=components, seed=seed)
+            yield [name, f"{label}, {components}", f"{score:.3f}", f"{seconds:.1f}", f"{values:,}", rank]
 
 
-def continuous(folder: Path, names: list[str], seed: int) -> Iterator[list[Any]]:
+def continuous(folder: Path, names: list[str], seed: int, counts: list[int]) -> Iterator[list[Any]]:
     for name in names:
         splits = datasets.normal_scores(folder, name, seed)
         baseline = norm.logpdf(splits["test"]).sum(1).mean()
         results = run_peer("tables", "densities", **splits)
-        results |= {f"torchtt, {components}": fitted(splits, components, seed)[1:] for components in (1, 8)}
+        results |= {f"torchtt, {count}": fit(splits, components=count, seed=seed)[:2] for count in counts}
         for method, (score, seconds) in results.items():
             yield [name, method, f"{score - baseline:.2f}", f"{seconds:.0f}"]
 
@@ -66,13 +54,14 @@ def wide(seed: int, d: int = 1000, n: int = 10_000) -> list[Any]:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, [*BINARY, *CONTINUOUS, "wide"], data=True)
+    options = arguments(__doc__, [*BINARY, *CONTINUOUS, "wide"], data=True, peers="cirkit,release", components="1,8")
+    counts = [int(count) for count in options.components.split(",")]
     if names := [name for name in BINARY if name in options.only]:
-        header = ["data", "model, components", "test log-likelihood", "seconds to fit", "log_prob, rows a second"]
-        print_table(header, binary(options.data, names, options.seed))
+        header = ["data", "model, components", "test log-likelihood", "seconds to fit", "values", "largest rank"]
+        print_table(header, binary(options.data, names, options.seed, options.peers.split(","), counts))
     if names := [name for name in CONTINUOUS if name in options.only]:
         header = ["data", "model, components", "nats over independent normals", "seconds to fit"]
-        print_table(header, continuous(options.data, names, options.seed))
+        print_table(header, continuous(options.data, names, options.seed, counts))
     if "wide" in options.only:
         cells, peak = with_peak_memory(wide, options.seed)
         header = ["1,000 variables: test log-likelihood", "that of fair coins", "seconds", "peak GiB"]

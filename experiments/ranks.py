@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 import torchtt
 from experiments.common import arguments, print_table, timed
 from experiments.paper import only_runs
+from experiments.peers.run_release import fit, fit_release
 from torchtt import problems
 
 ROWS_A_TRANSITION = 20
@@ -141,14 +142,13 @@ def patch_codes(folder: Path, seed: int) -> dict[str, np.ndarray]:
     return {split: codebook.predict(part).reshape(-1, GRID * GRID)[:, columns] for split, part in pixels.items()}
 
 
-@torch.no_grad()
 def codes(folder: Path, seed: int) -> Iterator[list[Any]]:
     splits = patch_codes(folder, seed)
     score, seconds = timed(chow_liu, splits["train"], splits["valid"], splits["test"])
     yield ["Chow-Liu tree of counts", f"{score:.2f}", "", "", f"{seconds:.0f}"]
-    model, seconds = timed(torchtt.fit_likelihood, splits["train"], validation=splits["valid"], seed=seed)
-    score = model.log_prob(splits["test"]).mean()
-    yield ["torchtt", f"{score:.2f}", max(model.ranks.values()), f"{model.complexity:,}", f"{seconds:.0f}"]
+    for label, function in (("release", fit_release), ("torchtt", fit)):
+        score, seconds, values, rank = function(splits, seed=seed)
+        yield [label, f"{score:.2f}", rank, f"{values:,}", f"{seconds:.0f}"]
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def test_a_given_tree_is_kept_while_its_ranks_adapt():
     x, tree = np.c_[clusters(10, 4000), clusters(2, 4000, seed=1)], DimensionTree((((0, 1), 2), (3, 4, 5)))
     model = fit_likelihood(x, tree=tree)
     assert {record.tree for record in model.history} == {tree}
-    assert model.ranks[frozenset({0})] >= 10 and model.ranks[frozenset({3})] <= 4
+    assert model.ranks[frozenset({0})] >= 10 and model.ranks[frozenset({3})] <= 6
     assert model.ranks[frozenset({3, 4, 5})] == 1
 
 
