@@ -1,4 +1,4 @@
-"""fit_likelihood with its defaults, beside cirkit and the release on binary data and four peers on continuous tables."""
+"""fit_likelihood with its defaults: beside cirkit and the release on binary data, and four peers on tables."""
 
 import itertools
 from collections.abc import Iterator

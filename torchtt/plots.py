@@ -68,9 +68,10 @@ def plot_tree(source: Density | Record | DimensionTree, names: Sequence[Any] | N
         >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
         ['age', 'city', 'income']
     """
-    tree, ranks = source, None
-    if not isinstance(tree, DimensionTree):
-        tree, ranks = tree.tree, tree.tree.rank_list(tree.ranks)
+    if isinstance(source, DimensionTree):
+        tree, ranks = source, None
+    else:
+        tree, ranks = source.tree, source.tree.rank_list(source.ranks)
     draw = _tree_in_a_row if tree.d <= _MOST_LEAVES_IN_A_ROW else _tree_in_a_circle
     axes = draw(tree, ranks, _names(names, tree.d))
     if not isinstance(source, DimensionTree):
