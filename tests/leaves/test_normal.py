@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from tests.support import NAN, close, seeds
-from torchtt.leaves.normal import Conditioned, Laws, Shrinkage, Statistics, gaps, statistics
+from torchtt.leaves.normal import Conditioned, Laws, Shrinkage, Statistics, gaps, runs
 from torchtt.leaves.normal.drawing import draw_scores
 from torchtt.leaves.normal.laws import cholesky
 from torchtt.leaves.normal.traced import traced_log_densities
@@ -85,7 +85,7 @@ def test_small_batches_of_work_change_nothing(monkeypatch):
     whole = Statistics.gather(Conditioned(laws, z), responsibilities)
     monkeypatch.setattr(gaps, "_NUMBERS_AT_ONCE", 40)
     monkeypatch.setattr(gaps, "_NUMBERS_KEPT", 40)
-    monkeypatch.setattr(statistics, "NUMBERS_IN_CACHE", 40)
+    monkeypatch.setattr(runs, "_WORK_FOR_A_TURN", 40)
     for found, expected in zip(Statistics.gather(Conditioned(laws, z), responsibilities), whole, strict=True):
         close(found, expected, 1e-9)
 

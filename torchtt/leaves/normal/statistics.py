@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtt.leaves.normal.gaps import Conditioned
-from torchtt.leaves.normal.laws import NUMBERS_IN_CACHE, Laws, cholesky, floored_exp, with_one
+from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp, with_one
+from torchtt.leaves.normal.runs import Runs
 
 LEAST_SHARE = 1e-3
 """Most pairs of a law and a row fall below this, and skipping them saves most of the work."""
@@ -19,8 +20,6 @@ _NARROW = 24
 _TAIL_ROWS = 0.5
 # The pseudo-rows with which a law's scale weights lean on those of all laws.
 _SHARED_SCALE_ROWS = 8.0
-# From this many multiplications on, a law's product dwarfs the cost of a call.
-_WORK_FOR_A_TURN = 5e5
 _LEAST_SCALE = 0.02
 _TINY = 1e-30
 
@@ -67,30 +66,30 @@ class Statistics(NamedTuple):
         """
         laws = given.laws
         dtype = given.distances.dtype
-        law, row = (responsibilities > least * responsibilities.amax(0)).nonzero(as_tuple=True)
-        places = law * responsibilities.shape[1] + row
-        weights = responsibilities.flatten().index_select(0, places).to(dtype)
-        distances = given.distances.flatten().index_select(0, places)
-        counts = given.counts.to(dtype).expand(responsibilities.shape[1]).index_select(0, row)
-        scales, scale_weights = (part.T.to(dtype).contiguous()[:, law] for part in (laws.scales, laws.weights))
-        terms = scale_weights.log() - (counts * scales.log() + distances / scales) / 2
-        shares = floored_exp(terms - terms.amax(0))
-        shares *= weights / shares.sum(0)
-        precision_weights = (shares / scales).sum(0).double()
+        runs = Runs.of(responsibilities, least)
+        distances = given.distances.flatten()[runs.places]
+        counts = given.counts.to(dtype).expand(responsibilities.shape[1])[runs.rows]
+        scales, scale_weights = (part[runs.laws, :, None].to(dtype) for part in (laws.scales, laws.weights))
+        terms = torch.addcmul(scale_weights.log(), -0.5 * scales.log(), counts[:, None])
+        terms.addcmul_(-0.5 / scales, distances[:, None])
+        shares = floored_exp(terms.sub_(terms.amax(1, keepdim=True)))
+        shares *= (runs.weights.to(dtype) / shares.sum(1))[:, None]
+        precision_weights = ((1 / scales).mT @ shares)[:, 0]
+        by_run = shares @ torch.stack([torch.ones_like(counts), distances, counts], 2)
+        by_law = laws.scales.new_zeros(*laws.scales.shape, 3).index_add_(0, runs.laws, by_run.double())
 
         points = with_one(given.filled)
         if given.patterns.groups:
-            moments = _second_moments(points, law, row, precision_weights * (2 * counts >= laws.width), len(laws))
+            moments = runs.second_moments(points, precision_weights * (2 * counts >= laws.width))
             dense = moments.new_zeros(2, responsibilities.numel())
-            dense.index_copy_(1, places, torch.stack([weights.double(), precision_weights]))
+            for line, values in zip(dense, (runs.weights, precision_weights), strict=True):
+                line.index_add_(0, runs.places.flatten(), values.flatten().double())
             moments = _with_gaps(moments, given, *dense.unflatten(1, responsibilities.shape))
+        elif dtype == torch.float32 and laws.width > _NARROW and laws.suit_float32:
+            moments = runs.second_moments(points.float(), precision_weights).double()
         else:
-            if dtype == torch.float32 and laws.width > _NARROW and laws.suit_float32:
-                points = points.float()
-            moments = _second_moments(points, law, row, precision_weights.to(points.dtype), len(laws)).double()
-        parts = torch.cat([shares, shares * distances, shares * counts]).double()
-        totals = parts.new_zeros(len(parts), len(laws)).scatter_add_(1, law.expand_as(parts), parts)
-        return cls(moments, *totals.T.chunk(3, 1))
+            moments = runs.second_moments(points, precision_weights)
+        return cls(moments, *by_law.unbind(2))
 
     @property
     def shares(self) -> Tensor:
@@ -160,37 +159,6 @@ def shrunk(covariances: Tensor, rows: Tensor, shrinkage: Shrinkage, floor: Tenso
     result.addcmul_((shrinkage.pooled * sizes / total)[:, None, None], pooled)
     result.diagonal(dim1=1, dim2=2).add_((shrinkage.diagonal / total)[:, None] * variances + floor)
     return result
-
-
-def _second_moments(y: Tensor, law: Tensor, row: Tensor, weights: Tensor, size: int) -> Tensor:
-    """Each law's weighted sum of y yᵀ over its own rows, from pairs that are sorted by law: (size, k, k).
-
-    With much work for each law, the laws take turns. Otherwise each law's rows are padded to whole runs of one length,
-    so that a few batched products do it all.
-    """
-    side = len(y)
-    points = y.T.contiguous()
-    moments = y.new_zeros(size, side, side)
-    pair_counts = law.bincount(minlength=size)
-    if side**2 * (len(law) / size + side) > _WORK_FOR_A_TURN:
-        counts = pair_counts.tolist()
-        for moment, own, roots in zip(moments, row.split(counts), weights.sqrt().split(counts), strict=True):
-            run = points.index_select(0, own).mul_(roots[:, None])
-            torch.mm(run.T, run, out=moment)
-        return moments
-    length = min(max(16, len(law) // (2 * size)), max(256, NUMBERS_IN_CACHE // side))
-    run_counts = (pair_counts + length - 1) // length
-    padding = run_counts * length - pair_counts
-    places = torch.arange(len(law), device=law.device) + (padding.cumsum(0) - padding)[law]
-    owners = torch.arange(size, device=law.device).repeat_interleave(run_counts)
-    rows = row.new_zeros(len(owners) * length).index_copy_(0, places, row).view(-1, length)
-    roots = weights.new_zeros(len(owners) * length).index_copy_(0, places, weights.sqrt()).view(-1, length, 1)
-    step = max(1, NUMBERS_IN_CACHE // (side * max(side, length)))
-    for start in range(0, len(owners), step):
-        some = slice(start, start + step)
-        runs = points.index_select(0, rows[some].flatten()).view(-1, length, side).mul_(roots[some])
-        moments.index_add_(0, owners[some], runs.mT @ runs)
-    return moments
 
 
 def _with_gaps(moments: Tensor, given: Conditioned, weights: Tensor, precision_weights: Tensor) -> Tensor:
