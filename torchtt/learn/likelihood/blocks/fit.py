@@ -46,7 +46,7 @@ _FEWEST_MEMBERS = 3
 # If growth ends with the laws this short of rows, the rows beyond the memory budget will support more of them. The best
 # number of laws grows about as this power of the number of rows.
 _SHORT_OF_ROWS = 0.2
-_LAWS_BY_ROWS = 0.85
+_LAWS_BY_ROWS = 0.65
 
 
 @dataclass(frozen=True)

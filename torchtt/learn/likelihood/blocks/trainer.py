@@ -135,5 +135,5 @@ class Trainer:
 
     def grown(self, folds: Folds, progress: Progress, size: int, *keys: object) -> Progress:
         """A mixture with about ``size`` laws. The keys seed the directions in which its laws are split."""
-        rows = sum(sums[1].sum(1) for sums in progress.folds) * folds.count
+        rows = torch.stack([sums[1] for sums in progress.folds]).sum((0, 2)) * folds.count
         return grown(progress, folds.fitted(progress).parameters.laws, rows, size, self.generator(*keys))
