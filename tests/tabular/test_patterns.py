@@ -109,6 +109,12 @@ def test_opening_hours_and_whole_days_are_local():
     assert (whole == whole.dt.normalize()).all() and (whole.dt.day_of_week < 5).mean() > 0.99
 
 
+@pytest.mark.parametrize("frequency", ["MS", "ME"])
+def test_whole_months(frequency):
+    months = pd.date_range("1960-01-01", periods=300, freq=frequency)
+    assert redrawn(months).isin(months).all()
+
+
 def test_dates_and_clock_times_as_integers():
     rng = np.random.default_rng(0)
     moments = pd.Timestamp("2022-01-01") + pd.to_timedelta(rng.integers(10**6, size=N), "min")

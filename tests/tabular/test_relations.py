@@ -176,6 +176,8 @@ def test_each_kind_is_found():
     for table, relations in [
         ({"price": price, "count": count, "cost": (price * count).round(2)}, ["cost = price * count"]),
         ({"w": weight, "h": height, "bmi": (weight / height**2).round(1)}, ["bmi = w / h ** 2"]),
+        ({"sold": count * 100, "spent": price, "kept": (count * 100 - price).round(2)}, ["kept = sold - spent"]),
+        (pd.get_dummies(origin % 3).astype(int).set_axis(list("abc"), axis=1), ["c = 1 - a - b"]),
         ({"price": price, "tax": (0.0825 * price).round(2)}, ["tax = 0.0825 * price"]),
         (
             {"wind": wind, "grade": np.array(list("abcd"))[np.digitize(wind, [30, 60, 100])]},

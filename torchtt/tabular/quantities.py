@@ -69,8 +69,9 @@ def numeric_column(
 def _set_step(column: Numbers, values: np.ndarray, counts: np.ndarray) -> None:
     """Choose what the cells of whole numbers count, and their step and origin."""
     zone = zone_of(column.dtype)
-    if column.kind == "integer":
-        column.notation = find_notation(values)
+    # Months that recur are kept by their counts, and then their dates can still be compared with others.
+    if column.kind == "integer" or (column.kind == "datetime" and zone is None and counts.mean() < 5):
+        column.notation = find_notation(values, dates=column.kind == "datetime")
     if column.notation:
         values = NOTATIONS[column.notation].count(values).astype(np.int64)
     elif zone is not None:
@@ -166,7 +167,7 @@ def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:
 
 
 def _cycles(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:
-    if column.kind in TEMPORAL:
+    if column.kind in TEMPORAL and not column.notation:
         return calendar_cycles(steps, counts, column.step, column.origin, column.kind == "datetime")
     if not column.notation:
         return digit_cycles(steps)

@@ -1,4 +1,4 @@
-"""Dates and clock times that are kept as integers, such as 20240131 and 1745."""
+"""Dates and clock times that are kept as integers, such as 20240131 and 1745, and dates that count months."""
 
 from __future__ import annotations
 
@@ -97,6 +97,21 @@ class _Days(Notation):
         return int(low), int(high)
 
 
+@dataclass(frozen=True)
+class _MonthlyDates(_Months):
+    """Dates, written as microseconds, that lie `days_early` before the first of a month."""
+
+    days_early: int = 0
+
+    def count(self, written: np.ndarray) -> np.ndarray:
+        days = written / DAY + self.days_early
+        months = np.floor(np.nan_to_num(days)).astype(np.int64).astype("M8[D]").astype("M8[M]").astype(np.int64)
+        return months + 0.5 * np.sign(days - _first_day(months))
+
+    def write(self, counts: np.ndarray) -> np.ndarray:
+        return (_first_day(counts) - self.days_early) * DAY
+
+
 def _carried(base: np.ndarray, digits: np.ndarray, size: int | np.ndarray) -> np.ndarray:
     """`base + digits`, where digits outside 0 to `size - 1` go half a count beyond that range."""
     return base + np.clip(digits, -0.5, size - 0.5)
@@ -112,14 +127,18 @@ NOTATIONS: dict[str, Notation] = {
     "YYYYMM": _MONTHS,
     "HHMM": _Clock("clock times written as HHMM", MINUTE, 1440),
     "HHMMSS": _Clock("clock times written as HHMMSS", SECOND, 86_400),
+    "month starts": _MonthlyDates("first days of months", 0),
+    "month ends": _MonthlyDates("last days of months", 0, days_early=1),
 }
 
 
-def find_notation(values: np.ndarray) -> str | None:
-    """The name of the notation in which all these distinct integers are written, if there is one."""
-    if len(values) < _FEWEST_VALUES or values[0] < 0:
+def find_notation(values: np.ndarray, dates: bool) -> str | None:
+    """The name of the notation of all these distinct integers or `dates`, if they have one."""
+    if len(values) < _FEWEST_VALUES:
         return None
     for name, notation in NOTATIONS.items():
+        if dates != isinstance(notation, _MonthlyDates):
+            continue
         counts = notation.count(values.astype(float))
         low, high = notation.limits(counts)
         if (counts % 1 == 0).all() and low <= counts[0] and counts[-1] <= high and notation.is_likely(values):

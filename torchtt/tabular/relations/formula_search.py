@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,7 +19,7 @@ _SEARCHED_ROWS = 2_000
 _LEAST_EXPLAINED_SHARE = 0.7
 # The terms that may be tried in vain. Columns are tried in the order of how well the others explain them.
 _MOST_WASTED_STEPS = 300
-_STANDARD_ERRORS = 5
+_STANDARD_ERRORS = (5.0, 0.3)
 _HIGHEST_POWER = 4
 
 
@@ -72,20 +73,35 @@ def _ways_to_write(
         solved = regression.fit([*sorted(set(fit.members) - {target}), target])
         if solved is None:
             continue
-        formula = _tidied(rows, [places[member] for member in solved.members], solved, family)
-        if formula is None:
-            continue
-        for loose in (False, True):
+        members = [places[member] for member in solved.members]
+        # Rounding hides small errors in the numbers, but not all, so less tidy numbers get a try too.
+        for loose, leeway in itertools.product((False, True), _STANDARD_ERRORS):
+            formula = _tidied(rows, members, solved, family, leeway)
+            if formula is None:
+                continue
             formula.loose = loose
-            if formula.is_confirmed(rows.held_out, MOST_EXCEPTIONS) and _is_sharp(formula, rows.held_out):
+            if _is_sharp(formula, rows.held_out) and formula.is_confirmed(rows.held_out, MOST_EXCEPTIONS):
                 ways.append(formula)
                 break
-    return sorted(ways, key=_awkwardness)
+    return sorted(ways, key=lambda way: (way.loose, _share_upset(way, ways, rows.held_out), *_awkwardness(way)))
 
 
-def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula]) -> Formula | None:
-    """The formula with the simplest numbers that the fit allows."""
-    coefficients = [_simplest(*pair) for pair in zip(fit.coefficients[:-1], fit.errors[:-1], strict=True)]
+def _share_upset(formula: Formula, ways: list[Formula], cells: np.ndarray) -> float:
+    """How often new rows that are computed one way break another, to a tenth.
+
+    A unit price that is computed from a total is rounded, and then it no longer gives that total.
+    """
+    own = complete_rows(cells[:_SEARCHED_ROWS, formula.members])
+    for position in range(len(formula.sources)):
+        own[:, position] = np.roll(own[:, position], position)
+    own[:, -1] = formula.implied(own, len(formula.sources))
+    others = (way.breaks(own[:, [formula.members.index(member) for member in way.members]]) for way in ways)
+    return round(max(float(broken.mean()) for broken in others), 1)
+
+
+def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula], leeway: float) -> Formula | None:
+    """The formula with the simplest numbers within `leeway` standard errors of the fit's."""
+    coefficients = [_simplest(*pair) for pair in zip(fit.coefficients[:-1], leeway * fit.errors[:-1], strict=True)]
     if family is Product:
         coefficients = (2 * fit.coefficients[:-1]).round() / 2
         # A plain multiple of one column is found as a sum.
@@ -97,7 +113,7 @@ def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula]) -> 
     own = rows.cells[:, members][fit.inliers]
     misses = formula.misses(own)
     if family is Sum:
-        formula.constant = _simplest(misses.mean(), misses.std() / np.sqrt(len(misses)) + fit.errors[-1])
+        formula.constant = _simplest(misses.mean(), leeway * (misses.std() / np.sqrt(len(misses)) + fit.errors[-1]))
         return formula
     targets = formula.columns[-1].quantities(own[:, -1])
     products = targets - misses
@@ -105,7 +121,7 @@ def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula]) -> 
         return None
     factor = products @ targets / (products @ products)
     error = (targets - factor * products).std() / np.sqrt(products @ products)
-    formula.constant = _simplest(factor, error + 1e-12 * abs(factor))
+    formula.constant = _simplest(factor, leeway * error + 1e-12 * abs(factor))
     return formula
 
 
@@ -128,13 +144,13 @@ def _centre(column: Column, quantities: np.ndarray) -> float:
 
 
 def _simplest(value: float, error: float) -> float:
-    """The number with the fewest digits, or the whole part of 1, within a few standard errors of a value."""
+    """The number with the fewest digits, or the whole part of 1, within some error of a value."""
     candidates = [0.0]
     for digits in range(1, 16):
         candidates.append(float(f"{value:.{digits}g}"))
         if 0 < abs(value) < 1:
             candidates.append(1 / round(float(f"{1 / value:.{digits}g}")))
-    near = (candidate for candidate in candidates if abs(candidate - value) <= _STANDARD_ERRORS * error)
+    near = (candidate for candidate in candidates if abs(candidate - value) <= error)
     return next(near, float(value))
 
 
@@ -145,16 +161,11 @@ def _is_sharp(formula: Formula, cells: np.ndarray) -> bool:
     return bool(np.quantile(np.nan_to_num(misses), 0.95) < (0.05 if formula.loose else 0.2) * formula.spreads[-1])
 
 
-def _awkwardness(formula: Formula) -> tuple[bool, bool, int]:
-    """Best is a formula that holds strictly, leaves lists, round numbers and point masses to be drawn, and adds."""
+def _awkwardness(formula: Formula) -> tuple[bool, int]:
+    """Best is a formula that leaves lists, round numbers and point masses to be drawn, and that only adds."""
     target = formula.columns[-1]
     subtractions = sum(coefficient < 0 for coefficient in formula.coefficients)
-    if isinstance(formula, Product):
-        # A quotient would be rounded, and then the product would be off.
-        patterned = False
-    elif isinstance(target, Numbers):
-        mostly_round = any(isinstance(bend, RoundNumbers) and bend.share_of_tens > 0.5 for bend in target.axis)
-        patterned = mostly_round or bool(subtractions and target.atoms)
-    else:
-        patterned = bool(subtractions)
-    return formula.loose, patterned, subtractions
+    if not isinstance(target, Numbers):
+        return bool(subtractions), subtractions
+    mostly_round = any(isinstance(bend, RoundNumbers) and bend.share_of_tens > 0.5 for bend in target.axis)
+    return mostly_round or bool(subtractions and target.atoms), subtractions

@@ -10,6 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 
+from torchtt.tabular.columns import Numbers
 from torchtt.tabular.relations.base import Relation, Rows, complete_rows
 
 MOST_EXCEPTIONS = 0.01
@@ -164,7 +165,7 @@ def find_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator
         targets: Those of the columns to explain. The caller may remove places from it as it accepts relations.
     """
     counts = rows.count_values()
-    repeated = counts * _FEWEST_ROWS_A_KEY <= len(rows.cells)
+    repeated = _are_repeated(rows, counts)
     screen = Screen(rows.searched, [target for target in targets if repeated[target]])
     for source in sorted(sources, key=lambda place: counts[place]):
         ordered = rows.columns[source].numeric
@@ -183,7 +184,7 @@ def find_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator
 def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator[Relation]:
     """Lookups from two sources, among the columns with the fewest values. The arguments are `find_lookups`'."""
     counts = rows.count_values()
-    repeated = counts * _FEWEST_ROWS_A_KEY <= len(rows.cells)
+    repeated = _are_repeated(rows, counts)
     screen = Screen(rows.searched, [target for target in targets if repeated[target]])
     tried = sorted((source for source in sources if repeated[source]), key=lambda place: counts[place])
     codes = {source: _codes(rows.searched[:, source]) for source in tried[:_MOST_COLUMNS_IN_PAIRS]}
@@ -202,6 +203,13 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
                 continue
             if not (nearly_explains(first, target) or nearly_explains(second, target)):
                 yield from _confirmed_lookup(rows, [first, second, target])
+
+
+def _are_repeated(rows: Rows, counts: np.ndarray) -> np.ndarray:
+    """Whether each column's values recur. A measurement that recurs only with its whole row does not count."""
+    distinct_rows = pd.util.hash_pandas_object(pd.DataFrame(rows.cells), index=False).nunique()
+    measured = np.array([isinstance(column, Numbers) for column in rows.columns])
+    return counts * _FEWEST_ROWS_A_KEY <= np.where(measured, distinct_rows, len(rows.cells))
 
 
 def _codes(cells: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 MOST_TERMS = 24
 _FEWEST_SPARE_ROWS = 12
 _SHORTLIST = 24
-# A further term must raise twice the log-likelihood by this much, which chance does not among thousands.
-_LEAST_EVIDENCE = 25.0
+# A further term must raise twice the log-likelihood by this much more than the best of chance terms would.
+_EVIDENCE_MARGIN = 8.0
 _TRIMMING_ROUNDS = 5
 _FLOAT_ERROR = 1e-13
 
@@ -58,6 +58,7 @@ class Regression:
         known = self.known.astype(np.float32)
         squares = np.square(self.standard).T @ known
         self.correlations = self.standard.T @ self.standard / np.sqrt(squares * squares.T + 1e-9)
+        self.least_evidence = _EVIDENCE_MARGIN + 2 * np.log(features.shape[1])
         self.steps = 0
         """How many terms were tried so far, as a measure of the work done."""
 
@@ -71,7 +72,7 @@ class Regression:
         while len(directions) < MOST_TERMS and explained < 1:
             gains = residual**2 / np.maximum(lengths, 1e-3)
             best = int(gains.argmax())
-            if gains[best] * len(self.features) < _LEAST_EVIDENCE * max(1 - explained, 1e-3):
+            if gains[best] * len(self.features) < self.least_evidence * max(1 - explained, 1e-3):
                 break
             length = np.sqrt(max(lengths[best], 1e-3))
             direction = (self.correlations[best] - directions[:, best] @ directions) / length
@@ -89,11 +90,8 @@ class Regression:
             # Once most rows are exact, a further term has to explain the others, or what passed for rounding.
             term = self._next_term(fit, fit.rows if fit.is_exact else fit.inliers)
             fit = None if term is None else self.fit([term, *fit.members])
-            if fit is None or not fit.is_exact:
-                continue
-            if best is not None and not _is_better(fit, best):
-                break
-            best = fit
+            if fit is not None and fit.is_exact and (best is None or _is_better(fit, best)):
+                best = fit
         return best and self._pruned(best)
 
     def fit(self, members: list[int]) -> Fit | None:
@@ -126,7 +124,7 @@ class Regression:
         residual /= np.abs(residual).max()
         evidence = {term: self._evidence(design, residual, rows, term) for term in self._shortlist(fit, residual, rows)}
         best = max(evidence, key=evidence.__getitem__, default=None)
-        return best if best is not None and evidence[best] > _LEAST_EVIDENCE else None
+        return best if best is not None and evidence[best] > self.least_evidence else None
 
     def _shortlist(self, fit: Fit, residual: np.ndarray, rows: np.ndarray) -> list[int]:
         """The features that go most with the residual or with the target itself."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ _FEWEST_ROWS = 40
 # A difference is modelled in place of its end if it varies less than this share of the end's own spread.
 _NARROW_DIFFERENCE = 0.3
 _MOST_HIDDEN_PARTS = 20
+_FORMULA_ROUNDS = 3
 # Where a source is empty for a reason, its drawn value means nothing, so the target must seldom have one there.
 _MOST_SOURCELESS = 0.02
 
@@ -46,7 +48,7 @@ class Search:
         self.rows, self.atoms, self.trends, self.graph = rows, atoms, trends, Graph()
         varies = rows.count_values() > 1
         self.places = [place for place in range(width) if varies[place]]
-        self.places = [place for place in self.places if not isinstance(rows.columns[place], Unmodelled)]
+        self.places = [place for place in self.places if _can_be_related(rows, place)]
         self.flags = [group.flag for group in gaps if group.flag is not None]
         self.tied_gaps = {place for group in gaps if group.flag is not None for place in group.places}
 
@@ -85,10 +87,17 @@ class Search:
     def _accept(self, relation: Relation) -> bool:
         return self._may_explain(relation.sources, relation.target) and self.graph.add(relation)
 
-    def _accept_first(self, ways: Iterable[Relation]) -> None:
-        for way in ways:
-            if self._accept(way):
+    def _find_formulas(self) -> None:
+        """A total hides the formulas among its parts, so the search is repeated without the last results."""
+        places = self.places
+        for _ in range(_FORMULA_ROUNDS):
+            found = []
+            for ways in find_formulas(self.rows, places):
+                found += itertools.islice(filter(self._accept, ways), 1)
+            if not found:
                 return
+            results = {way.target for way in found} - {source for way in found for source in way.sources}
+            places = [place for place in places if place not in results]
 
     def _find_functions(self) -> None:
         # A clock time beside its hour and minute is best computed from them, since a date may fix the hour.
@@ -96,8 +105,7 @@ class Search:
         for part in parts:
             if not clock_period(part.columns[0]):
                 self._accept(part)
-        for ways in find_formulas(self.rows, self.places):
-            self._accept_first(ways)
+        self._find_formulas()
         for part in parts:
             self._accept(part)
         targets = [place for place in self.places + self.flags if place not in self.graph.computing]
@@ -110,7 +118,9 @@ class Search:
         for order in find_orders(self.rows, self.places):
             first, second = order.members
             declared = any(relation.members == order.members for relation in self.graph)
-            computed = first in self.graph.ancestors([second]) or second in self.graph.ancestors([first])
+            derived = [member in self.graph.computing for member in order.members]
+            related = first in self.graph.ancestors([second]) or second in self.graph.ancestors([first])
+            computed = related or (all(derived) and self.graph.ties_any(order.members))
             if not (declared or computed):
                 self.graph.add(order)
 
@@ -172,3 +182,12 @@ class Search:
             if find_ties(self.rows.of(others), cells[known][:, others], values[known, None] == np.arange(count)).any():
                 column = Levels(f"{part} of {date.name}", "integer", "int64", list(range(count)))
                 self.graph.add(DatePart([place, self.rows.add(column, values)], [date, column], part, own_zone(date)))
+
+
+def _can_be_related(rows: Rows, place: int) -> bool:
+    """Whether a column is modelled, and floats can hold its quantities and their squares."""
+    column = rows.columns[place]
+    if not column.numeric:
+        return not isinstance(column, Unmodelled)
+    largest = np.nanmax(np.abs(column.quantities(rows.cells[:, place])))
+    return bool(largest < 2.0**53 if column.resolution else 1e-100 < largest < 1e100)
