@@ -1,5 +1,13 @@
-"""Samples of eight mixed tables, beside a CART sampler: are they caught, and do they copy?"""
+"""Samples of eight mixed tables, beside a CART sampler: are they caught, and do they copy?
 
+With --earlier FOLDER, the checkout of torchtt in that folder is timed on the same fits.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +22,14 @@ from torchtt.tabular.report import share_nearer
 
 TABLES = ["credit", "telco", "diamonds", "lending", "storms", "txhousing", "flights", "ames"]
 NEARNESS_ROWS = 600
+TIMED_FIT = """
+import sys, time, pandas, torch
+from torchtt.tabular import TableDensity
+torch.set_num_threads(1)
+table, start = pandas.read_pickle(sys.argv[1]), time.process_time()
+TableDensity(random_state=int(sys.argv[2])).fit(table)
+print(time.process_time() - start)
+"""
 
 
 def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -37,6 +53,7 @@ def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_text(table: pd.DataFrame) -> np.ndarray:
+    """Whether each column holds categories."""
     return np.array([dtype.kind not in "biufM" for dtype in table.dtypes])
 
 
@@ -81,23 +98,41 @@ def nearer(train: pd.DataFrame, test: pd.DataFrame, drawn: pd.DataFrame) -> floa
     return share_nearer(ours, training, held_out, is_text(train))
 
 
-def measure(folder: Path, name: str, seed: int) -> list[float]:
+def earlier_seconds(checkout: str, train: pd.DataFrame, seed: int) -> float:
+    """The CPU seconds of the same fit on one thread by another checkout of torchtt."""
+    with tempfile.TemporaryDirectory() as folder:
+        train.to_pickle(Path(folder) / "table")
+        command = [sys.executable, "-c", TIMED_FIT, "table", str(seed)]
+        environment = os.environ | {"PYTHONPATH": str(Path(checkout).resolve()), "OMP_NUM_THREADS": "1"}
+        return float(subprocess.check_output(command, cwd=folder, env=environment))
+
+
+def measure(folder: Path, name: str, seed: int, earlier: str) -> list[float]:
+    """Our detection AUC and CART's, our nearness and CART's, and the seconds of each fit."""
     train, test = halves(folder, name)
     estimator, seconds = timed(TableDensity(random_state=seed).fit, train)
     ours = estimator.sample(len(train), gaps=True)
     theirs, their_seconds = timed(cart_rows, train, len(train), seed)
     detections = [detection(test, drawn, seed) for drawn in (ours, theirs)]
-    return [*detections, nearer(train, test, ours), nearer(train, test, theirs), seconds, their_seconds]
+    figures = [*detections, nearer(train, test, ours), nearer(train, test, theirs), seconds, their_seconds]
+    return [*figures, earlier_seconds(earlier, train, seed)] if earlier else figures
 
 
-def results(folder: Path, names: list[str], seed: int):
-    figures = []
-    for name in [*names, "mean"]:
-        figures.append(np.mean(figures, axis=0) if name == "mean" else measure(folder, name, seed))
-        yield [name, *(f"{share:.3f}" for share in figures[-1][:4]), *(f"{time:.1f}" for time in figures[-1][4:])]
+def results(folder: Path, names: list[str], seed: int, earlier: str) -> Iterator[list[str]]:
+    """One line for each table, and then the means."""
+
+    def line(name: str, figures: list[float]) -> list[str]:
+        return [name, *(f"{share:.3f}" for share in figures[:4]), *(f"{seconds:.1f}" for seconds in figures[4:])]
+
+    measured = []
+    for name in names:
+        measured.append(measure(folder, name, seed, earlier))
+        yield line(name, measured[-1])
+    yield line("mean", np.mean(measured, axis=0).tolist())
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, TABLES, data=True)
+    options = arguments(__doc__, TABLES, data=True, earlier="")
     header = ["table", "detection", "CART's", "nearer", "CART's", "seconds to fit", "CART's"]
-    print_table(header, results(options.data, options.only, options.seed))
+    header += ["the earlier version's"] * bool(options.earlier)
+    print_table(header, results(options.data, options.only, options.seed, options.earlier))

@@ -23,38 +23,45 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "n
 
 
 def to_numbers(values: pd.Series, kind: str) -> pd.Series:
-    """Float64, or Int64 for integers and for dates and times, which count microseconds."""
+    """A column as Float64, or as Int64 for integers and for dates and times, which count microseconds.
+
+    Raises:
+        ValueError: If a value is not of the kind, or is infinite.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
-    if values.isna().all():
+    missing = values.isna().to_numpy()
+    if missing.all():
         return pd.Series(np.nan, values.index)
     if kind in TEMPORAL and not types.is_numeric_dtype(values):
-        if kind == "datetime":
-            moments = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601").dt.tz_localize(None)
-        else:
-            moments = pd.to_timedelta(
-                values if types.is_timedelta64_dtype(values) else values.astype(str), errors="coerce"
-            )
-        numbers = pd.Series(moments.dt.as_unit("us").to_numpy().view(np.int64), values.index, "Int64").mask(
-            moments.isna()
-        )
+        numbers = _microseconds(values, kind)
     elif kind in TEMPORAL or values.dtype.kind in "mM":
         numbers = pd.Series(np.nan, values.index)
     else:
         numbers = pd.to_numeric(values, errors="coerce")
-        exact = types.is_integer_dtype(numbers) and numbers.max() < 2**63
-        numbers = (
-            numbers.astype("Int64") if exact else pd.Series(numbers.to_numpy(float, na_value=np.nan), values.index)
-        )
-    _refuse(values, numbers.isna() | np.isinf(numbers.to_numpy(float, na_value=0)), kind)
+        if types.is_integer_dtype(numbers) and numbers.max() < 2**63:
+            numbers = numbers.astype("Int64")
+        else:
+            numbers = pd.Series(numbers.to_numpy(float, na_value=np.nan), values.index)
+    _refuse(values, ~np.isfinite(numbers.to_numpy(float, na_value=np.nan)) & ~missing, kind)
     return numbers
+
+
+def _microseconds(values: pd.Series, kind: str) -> pd.Series:
+    if kind == "datetime":
+        moments = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601").dt.tz_localize(None)
+    elif types.is_timedelta64_dtype(values):
+        moments = pd.to_timedelta(values)
+    else:
+        moments = pd.to_timedelta(values.astype(str), errors="coerce")
+    return pd.Series(moments.dt.as_unit("us").to_numpy().view(np.int64), values.index, "Int64").mask(moments.isna())
 
 
 def to_labels(values: pd.Series, kind: str) -> pd.Series:
     """Values that can be hashed and written as JSON; anything else becomes its text."""
     if kind == "boolean" and not types.is_bool_dtype(values):
         truths = values.astype(str).str.strip().str.lower().map(_TRUTHS)
-        _refuse(values, truths.isna(), kind)
+        _refuse(values, (truths.isna() & values.notna()).to_numpy(), kind)
         return truths
     values = values.astype(object) if isinstance(values.dtype, pd.CategoricalDtype) else values
     if values.dtype.kind in "biuf" or types.infer_dtype(values) == "string":
@@ -63,12 +70,13 @@ def to_labels(values: pd.Series, kind: str) -> pd.Series:
 
 
 def plain(value: Any) -> Any:
+    """A name or label as text or a Python number."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | int | float) else str(value)
 
 
-def _refuse(values: pd.Series, wrong: pd.Series, kind: str) -> None:
-    if (wrong := wrong & values.notna()).any():
+def _refuse(values: pd.Series, wrong: np.ndarray, kind: str) -> None:
+    if wrong.any():
         wanted = {"datetime": "dates such as 2024-01-31", "time": "times such as 13:45:00", "boolean": "true or false"}
         raise ValueError(
             f"the column {values.name!r} must hold {wanted.get(kind, 'finite numbers')}, but has "
@@ -77,6 +85,7 @@ def _refuse(values: pd.Series, wrong: pd.Series, kind: str) -> None:
 
 
 def from_numbers(numbers: np.ndarray, kind: str, dtype: str) -> pd.Series:
+    """The inverse of `to_numbers`, for numbers without gaps."""
     if dtype == "decimal":
         return pd.Series([Decimal(str(number)) for number in numbers.tolist()], dtype=object)
     if dtype in OBJECTS:

@@ -10,7 +10,7 @@ _TAIL_SHARE = 0.1
 # A tail is heavy if its last value lies this many times as far from the median as its first,
 _LEAST_REACH = 6.0
 # and if that one value makes up this share of all the distances from the median.
-_LEAST_WEIGHT = 0.02
+_LEAST_WEIGHT = 0.035
 # The tail takes this share of the length that the axis has between it and the median.
 _LENGTH = 0.3
 # Beyond the last value, the length that holds ten rows of the tail reaches this share further.
