@@ -23,6 +23,7 @@ from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.dates import FINE_PARTS, DatePart
 from torchtt.tabular.relations.formulas import Formula
 from torchtt.tabular.relations.graph import Graph
+from torchtt.tabular.relations.orders import Order
 from torchtt.tabular.schema import log_shares, to_variables
 
 Propose = Callable[[np.ndarray], np.ndarray]
@@ -130,7 +131,7 @@ class Joint:
             if isinstance(relation, Formula):
                 self._aim(relation, cells, filled, proposals, partial(self._replay, rng=rng, force=force))
             elif force and not relation.computes:
-                repair(relation, filled, np.isnan(cells), rng)
+                _mend(relation, relation.repair, filled, np.isnan(cells), rng)
         return filled
 
     def _in_stages(
@@ -146,10 +147,18 @@ class Joint:
                 used = np.where(np.isnan(filled), proposals, used)
                 filled[movable] = proposals[movable]
                 _follow_fine_parts(stage, filled, proposals, movable, rng)
+                self._reflect(filled, movable, rng)
                 _repair_sources(stage, filled, movable, rng, force)
             self.graph.propagate(filled)
-        proposals = propose(filled)
-        return np.where(np.isnan(filled), proposals, filled), np.where(np.isnan(filled), proposals, used)
+        proposals, movable = propose(filled), np.isnan(filled)
+        filled[movable] = proposals[movable]
+        self._reflect(filled, movable, rng)
+        return filled, np.where(movable, proposals, used)
+
+    def _reflect(self, cells: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> None:
+        for order in self.graph:
+            if isinstance(order, Order):
+                _mend(order, order.reflect, cells, movable, rng)
 
     def _replay(self, cells: np.ndarray, proposals: np.ndarray, rng: np.random.Generator, force: bool) -> np.ndarray:
         return self._in_stages(cells, lambda _: proposals, rng, force)[0]
@@ -195,17 +204,23 @@ class Joint:
             own, drawn = filled[:, relation.members], unknown[:, relation.members]
             faults += _BROKEN * (relation.breaks(own) & drawn.any(1))
             faults += relation.is_unheard_of(own) & drawn[:, :-1].any(1)
-            for position, column in enumerate(relation.columns if relation.computes else []):
+            for position, column in enumerate(relation.columns):
                 faults += drawn[:, position] & ~column.is_plausible(own[:, position])
         return faults
 
 
-def repair(relation: Relation, cells: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> None:
-    """Change, in place, the `movable` cells of the rows that break a relation."""
+def _mend(
+    relation: Relation,
+    change: Callable[..., np.ndarray],
+    cells: np.ndarray,
+    movable: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Apply one of a relation's methods, in place, to the `movable` cells of the rows that break it."""
     own, free = cells[:, relation.members], movable[:, relation.members]
     rows = np.flatnonzero(relation.breaks(own) & free.any(1))
     if len(rows):
-        cells[rows[:, None], relation.members] = relation.repair(own[rows], free[rows], rng)
+        cells[rows[:, None], relation.members] = change(own[rows], free[rows], rng)
 
 
 def _repair_sources(
@@ -215,7 +230,7 @@ def _repair_sources(
     # Setting a date's day may push it into another month, which a second round sets right.
     for relation in [*stage, *(part for part in stage if isinstance(part, DatePart))]:
         if force or relation.repairs_fairly:
-            repair(relation, cells, movable, rng)
+            _mend(relation, relation.repair, cells, movable, rng)
         if isinstance(relation, Formula):
             movable[:, relation.sources] &= np.isnan(cells[:, relation.target, None])
 
@@ -228,7 +243,7 @@ def _follow_fine_parts(
         if isinstance(part, DatePart) and part.part in FINE_PARTS:
             unknown = np.isnan(cells[:, part.target])
             cells[unknown, part.target] = proposals[unknown, part.target]
-            repair(part, cells, movable, rng)
+            _mend(part, part.repair, cells, movable, rng)
             cells[unknown, part.target] = np.nan
 
 

@@ -61,7 +61,7 @@ class _Layout:
         x = np.stack([column.spread(own, rng) for column, own in zip(self.columns, cells.T, strict=True)], axis=1)
         for trend in self.graph:
             if isinstance(trend, Trend):
-                x[:, trend.sources[-1]] = trend.residuals(cells[:, trend.members], x[:, trend.target])
+                x[:, trend.sources[-1]] = trend.training_residuals(cells[:, trend.members], rng)
         return x
 
 

@@ -46,6 +46,23 @@ class Order(Relation):
     def breaks(self, own: np.ndarray) -> np.ndarray:
         return self.differences(own) <= 0 if self.strict else self.differences(own) < 0
 
+    def reflect(self, own: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A copy of drawn rows that break the order, with one movable member mirrored at the other.
+
+        A smooth density spills over the bound what belongs just inside it. Drawing those rows again would thin out
+        the rows near the bound, whereas mirroring gives them back.
+        """
+        reflected = own.copy()
+        moved = np.where(movable.all(1), rng.integers(2, size=len(own)), movable[:, 1])
+        excess = -self.differences(own)
+        for position, direction in ((0, -1), (1, 1)):
+            column, rows = self.columns[position], moved == position
+            bound = self.columns[1 - position].quantities(own[rows, 1 - position])
+            cells = column.nearest_cells(bound + direction * (excess[rows] - column.resolution).clip(0))
+            # Read as a position on the column's axis, the new value falls on a round number as often as any.
+            reflected[rows, position] = column.drawn_cells(cells, rng) if isinstance(column, Numbers) else cells
+        return self.repair(reflected, np.eye(2, dtype=bool)[moved], rng)
+
     def repair(self, own: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         repaired = own.copy()
         for position, direction in ((1, 1), (0, -1)):

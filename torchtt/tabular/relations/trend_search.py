@@ -10,9 +10,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.stats import skew
 
-from torchtt.tabular.columns import Column, Numbers
+from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.relations.base import Rows, complete_rows
-from torchtt.tabular.relations.trends import Trend, link
+from torchtt.tabular.relations.trends import Trend, as_numbers, link
 
 # A trend must cut a column's mean deviation to this share on held-out rows.
 _MOST_LEFT = 0.5
@@ -24,6 +24,7 @@ _MOST_FEATURES = 1_600
 _MOST_ROWS = 4_000
 _FEWEST_ROWS = 200
 _MOST_ATOMS = 3
+_FEWEST_LEVELS = 20
 _KNOTS = 48
 _LONG_LIST = 64
 _HINGES = (0.15, 0.4, 0.6, 0.85)
@@ -120,19 +121,35 @@ class TrendSearch:
         found = 0
         while plans and found < _MOST_TRENDS:
             target = min(plans, key=lambda place: plans[place][0])
-            left, sources = plans.pop(target)
-            if left > 1.3 * _MOST_LEFT:
+            if plans[target][0] > 1.3 * _MOST_LEFT:
                 return
-            if not all(is_allowed(source, target) for source in sources):
+            if not all(is_allowed(source, target) for source in plans[target][1]):
                 plans[target] = self._select(target, is_allowed)
-            elif (trend := self._fit(target, sources)) is not None:
+                continue
+            target = self._better_last(target, plans, is_allowed)
+            trend = self._fit(target, plans.pop(target)[1])
+            if trend is not None:
                 found += 1
                 yield trend
 
+    def _better_last(
+        self, target: int, plans: dict[int, tuple[float, list[int]]], is_allowed: Callable[[int, int], bool]
+    ) -> int:
+        """Of a target and its tightest source, the one to compute from the other so that less is left of both."""
+        rivals = [source for source in plans[target][1] if source in plans and plans[source][0] < _MOST_LEFT]
+        if not rivals:
+            return target
+        rival = min(rivals, key=lambda place: plans[place][0])
+        plans[rival] = self._select(rival, is_allowed)
+
+        def left_of_both(last: int, first: int) -> float:
+            return plans[last][0] * self._select(first, lambda source, to: source != last and is_allowed(source, to))[0]
+
+        return rival if left_of_both(rival, target) < 0.95 * left_of_both(target, rival) else target
+
     def _linked(self, target: int, cells: np.ndarray) -> tuple[np.ndarray, float]:
         """A target's cells on the scale where effects add up, with NaN at its point masses; and the link's scale."""
-        column = self.rows.columns[target]
-        assert isinstance(column, Numbers)
+        column = as_numbers(self.rows.columns[target])
 
         def positions(own: np.ndarray) -> np.ndarray:
             return np.where(np.isin(own, column.atoms), np.nan, column.spread(own, np.random.default_rng(0)))
@@ -218,8 +235,7 @@ class TrendSearch:
         values: np.ndarray,
     ) -> Trend:
         """A fit as a relation, whose residual is added to the rows."""
-        column = self.rows.columns[target]
-        assert isinstance(column, Numbers)
+        column = as_numbers(self.rows.columns[target])
         cuts = np.cumsum([part.shape[1] for part in parts])
 
         def tabulated(weights: np.ndarray) -> list[list[float]]:
@@ -274,6 +290,8 @@ class _Fit:
 
 
 def _may_have_a_trend(column: Column) -> bool:
+    if isinstance(column, Levels):
+        return column.numeric and len(column.levels) >= _FEWEST_LEVELS
     return isinstance(column, Numbers) and len(column.atoms) <= _MOST_ATOMS
 
 

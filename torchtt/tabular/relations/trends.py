@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtt.tabular.columns import Numbers
+from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.relations.base import Relation
 
 
@@ -42,8 +42,7 @@ class Trend(Relation):
 
     @property
     def _column(self) -> Numbers:
-        assert isinstance(self.columns[-1], Numbers)
-        return self.columns[-1]
+        return as_numbers(self.columns[-1])
 
     def in_words(self) -> str:
         return f"{self.names[-1]} nearly follows from {', '.join(self.names[:-2])}"
@@ -54,17 +53,21 @@ class Trend(Relation):
     def _widths(self, own: np.ndarray) -> np.ndarray:
         return np.exp(np.sum([np.interp(*each) for each in zip(own.T, self.knots, self.log_widths, strict=False)], 0))
 
-    def residuals(self, own: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def _residuals(self, own: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The residuals of rows whose targets lie at some positions on their axis."""
         residuals = (link(positions, self.scale) - self._effects(own).sum(1)) / self._widths(own)
         for atom, mark in zip(self._column.atoms, self.marks, strict=True):
             residuals[(own[:, -1] == atom) & ~np.isnan(residuals)] = mark
         return residuals
 
+    def training_residuals(self, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The residuals to train on, with each target spread over its stretch of the axis."""
+        return self._residuals(own, self._column.spread(own[:, -1], rng))
+
     def implied(self, own: np.ndarray, position: int) -> np.ndarray:
         column = self._column
         if position == len(self.sources) - 1:
-            return self.residuals(own, column.variable(own[:, -1]))
+            return self._residuals(own, column.variable(own[:, -1]))
         if position < len(self.sources):
             return self._solved(own, position)
         linked = self._effects(own).sum(1) + self._widths(own) * own[:, -2]
@@ -72,7 +75,7 @@ class Trend(Relation):
         cells = column.rounded(column.unbent(positions))
         for atom, mark in zip(column.atoms, self.marks, strict=True):
             cells[(own[:, -2] == mark) & ~np.isnan(cells)] = atom
-        return cells
+        return cells.clip(column.lower, column.upper) if isinstance(self.columns[-1], Levels) else cells
 
     def _solved(self, own: np.ndarray, position: int) -> np.ndarray:
         if not self.solvable[position]:
@@ -89,7 +92,7 @@ class Trend(Relation):
 
     def breaks(self, own: np.ndarray) -> np.ndarray:
         """Whether a drawn residual disagrees with a known target."""
-        low, high = (self.residuals(own, edge) for edge in self._column.edges(own[:, -1]))
+        low, high = (self._residuals(own, edge) for edge in self._column.edges(own[:, -1]))
         margin = 1e-6 * (np.abs(low) + np.abs(self._effects(own)).sum(1) / self._widths(own))
         return ((own[:, -2] < low - margin) | (own[:, -2] > high + margin)) & ~np.isin(own[:, -1], self._column.atoms)
 
@@ -118,6 +121,14 @@ class Trend(Relation):
         column, cells = self._column, own[:, -1]
         slopes = -np.log(np.hypot(column.variable(cells), self.scale)) if self.scale else 0
         return np.where(np.isin(cells, column.atoms), 0, column.log_share(cells) + slopes - np.log(self._widths(own)))
+
+
+def as_numbers(column: Column) -> Numbers:
+    """A column of numbers as it is, and a list of numbers as the count of its places."""
+    if isinstance(column, Levels):
+        return Numbers(column.name, "integer", "int64", step=1, lower=0, upper=len(column.levels) - 1)
+    assert isinstance(column, Numbers)
+    return column
 
 
 def link(positions: np.ndarray, scale: float) -> np.ndarray:
