@@ -17,7 +17,7 @@ N = 2000
 
 
 def fit(table, **more):
-    return TableDensity(1, options={"max_steps": 8}, random_state=0, **more).fit(pd.DataFrame(table))
+    return TableDensity(1, options={"ranks": 1, "max_steps": 4}, random_state=0, **more).fit(pd.DataFrame(table))
 
 
 def column_of(values):

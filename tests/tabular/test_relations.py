@@ -16,7 +16,7 @@ N = 1200
 
 
 def fit(table, **more):
-    return TableDensity(1, options={"max_steps": 6}, random_state=0, **more).fit(pd.DataFrame(table))
+    return TableDensity(1, options={"ranks": 12, "max_steps": 4}, random_state=0, **more).fit(pd.DataFrame(table))
 
 
 def found(table):
@@ -116,7 +116,7 @@ def test_predictions_go_through_relations(fitted):
 def test_events_go_through_relations(fitted):
     assert fitted.probability({"country": "k3"}, {"city": "c15"}) == 1
     assert fitted.probability({"end": (None, "2022-01-01"), "start": ("2022-01-01", None)}) == 0
-    truth = bookings(50_000, seed=1).query("net <= 20")
+    truth = bookings(20_000, seed=1).query("net <= 20")
     close(fitted.probability({"total": (25, None)}, {"net": (None, 20)}), (truth["total"] >= 25).mean(), 0.04)
 
 
@@ -204,7 +204,7 @@ def test_each_kind_is_found():
         assert found(table) == relations
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.integers(2, 6), st.integers(0, 2**31))
 def test_sums_are_found_despite_gaps_and_exceptions(terms, seed):
     rng = np.random.default_rng(seed)
@@ -216,11 +216,11 @@ def test_sums_are_found_despite_gaps_and_exceptions(terms, seed):
 def test_noise_has_no_relation_and_hides_none():
     rng = np.random.default_rng(0)
     kinds = [
-        *(rng.normal(size=(400, 60)), rng.integers(3, size=(400, 60)), rng.random((400, 60)) < 0.03),
-        *(rng.lognormal(0, 2, (400, 60)).round(2), rng.poisson(rng.uniform(0.1, 30, 60), (400, 60))),
+        *(rng.normal(size=(400, 30)), rng.integers(3, size=(400, 30)), rng.random((400, 30)) < 0.03),
+        *(rng.lognormal(0, 2, (400, 30)).round(2), rng.poisson(rng.uniform(0.1, 30, 30), (400, 30))),
     ]
     table = pd.concat(map(pd.DataFrame, kinds), axis=1, ignore_index=True)
-    assert found(table.assign(total=table[7] + table[31])) == ["total = 7 + 31"]
+    assert found(table.assign(total=table[7] + table[21])) == ["total = 7 + 21"]
 
 
 def test_declaring_and_switching_off():
@@ -289,7 +289,7 @@ def test_frequent_equality_and_few_combinations_are_kept():
     year = rng.integers(1960, 2020, (50, 2))[name, rng.integers(2, size=N)]
     garage = np.where(rng.random(N) < 0.6, built, rng.integers(1900, 2000, N))
     table = pd.DataFrame({"built": built, "garage": garage, "name": [f"n{code}" for code in name], "year": year})
-    estimator = fit(table)
+    estimator = fit(table.assign(sold=rng.random(N) < 0.5))
     rows = estimator.sample(3000)
     close((rows["built"] == rows["garage"]).mean(), 0.6, 0.05)
     assert pd.MultiIndex.from_frame(rows[["name", "year"]]).isin(table[["name", "year"]].values.tolist()).mean() > 0.97

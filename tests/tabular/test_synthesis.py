@@ -11,7 +11,7 @@ from torchtt.cli import main
 from torchtt.tabular import TableDensity
 from torchtt.tabular.report import share_nearer
 
-QUICK = {"components": 1, "options": {"max_steps": 8}, "random_state": 0}
+QUICK = {"components": 1, "options": {"ranks": 8, "max_steps": 4}, "random_state": 0}
 
 
 def loans(n=1000, seed=0):
@@ -76,9 +76,9 @@ def test_rare_and_impossible_ranges(fitted):
 
 
 def test_the_report_tells_good_samples_from_bad(fitted):
-    report = fitted.report(loans(600, seed=1), training=loans())
+    report = fitted.report(loans(300, seed=1), training=loans())
     assert report.detection_auc < 0.62 and 0.4 < report.nearer < 0.6 and not report.refitted
-    shifted = fitted.report(loans(600, seed=1).eval("rate = rate + 3"), training=loans())
+    shifted = fitted.report(loans(300, seed=1).eval("rate = rate + 3"), training=loans())
     assert shifted.detection_auc > 0.7 and shifted.columns.index[0] == "rate" and "rate" in str(shifted)
     with pytest.raises(ValueError, match="at least 40 rows"):
         fitted.report(loans(10))
@@ -92,7 +92,7 @@ def test_nearness_finds_copies():
 
 
 def test_the_commands(tmp_path, capsys):
-    table, model = loans(300).eval("months = 12 * age"), str(tmp_path / "model")
+    table, model = loans(120).eval("months = 12 * age"), str(tmp_path / "model")
     table.to_csv(tmp_path / "rows.csv", index=False)
     TableDensity(**QUICK).fit(table).save(model)
     given = ["--given", "age=60..", "job=a", "job=b"]

@@ -130,8 +130,6 @@ class Joint:
         for relation in self.graph:
             if isinstance(relation, Formula):
                 self._aim(relation, cells, filled, proposals, partial(self._replay, rng=rng, force=force))
-            elif force and not relation.computes:
-                _mend(relation, relation.repair, filled, np.isnan(cells), rng)
         return filled
 
     def _in_stages(
@@ -147,18 +145,18 @@ class Joint:
                 used = np.where(np.isnan(filled), proposals, used)
                 filled[movable] = proposals[movable]
                 _follow_fine_parts(stage, filled, proposals, movable, rng)
-                self._reflect(filled, movable, rng)
+                self._keep_orders(filled, movable, rng, force)
                 _repair_sources(stage, filled, movable, rng, force)
             self.graph.propagate(filled)
         proposals, movable = propose(filled), np.isnan(filled)
         filled[movable] = proposals[movable]
-        self._reflect(filled, movable, rng)
+        self._keep_orders(filled, movable, rng, force)
         return filled, np.where(movable, proposals, used)
 
-    def _reflect(self, cells: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> None:
+    def _keep_orders(self, cells: np.ndarray, movable: np.ndarray, rng: np.random.Generator, force: bool) -> None:
         for order in self.graph:
             if isinstance(order, Order):
-                _mend(order, order.reflect, cells, movable, rng)
+                _mend(order, order.repair if force else order.reflect, cells, movable, rng)
 
     def _replay(self, cells: np.ndarray, proposals: np.ndarray, rng: np.random.Generator, force: bool) -> np.ndarray:
         return self._in_stages(cells, lambda _: proposals, rng, force)[0]

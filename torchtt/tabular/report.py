@@ -31,6 +31,7 @@ _FOLDS = 3
 _MOST_CATEGORIES = 250
 _MOST_SHUFFLED_COLUMNS = 100
 _SHOWN_COLUMNS = 5
+_OPTIONS_OF_ONE_FIT = ("checkpoint", "start", "tree", "validation", "weights")
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,6 @@ def make_report(
     if seen:
         return dataclasses.replace(_judged(twin, second, nearer, rng), refitted=("detection_auc", "nearer", "columns"))
     return dataclasses.replace(_judged(model, rows, nearer, rng), refitted=("nearer",))
-
-
-_OPTIONS_OF_ONE_FIT = ("checkpoint", "start", "tree", "ranks", "validation", "weights")
 
 
 def _places(schema: Schema, rows: pd.DataFrame) -> list[int]:

@@ -27,9 +27,6 @@ class Graph:
     def __iter__(self) -> Iterator[Relation]:
         return iter(self.relations)
 
-    def __len__(self) -> int:
-        return len(self.relations)
-
     def add(self, relation: Relation) -> bool:
         """Add a relation unless its target is computed already or is needed for its sources; say whether it was."""
         if relation.computes:

@@ -166,7 +166,7 @@ def find_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator
     """
     counts = rows.count_values()
     repeated = _are_repeated(rows, counts)
-    screen = Screen(rows.searched, [target for target in targets if repeated[target]])
+    screen = Screen(rows.searched, _repeated_targets(rows, counts, targets))
     for source in sorted(sources, key=lambda place: counts[place]):
         ordered = rows.columns[source].numeric
         if not (ordered or repeated[source]):
@@ -185,7 +185,7 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
     """Lookups from two sources, among the columns with the fewest values. The arguments are `find_lookups`'."""
     counts = rows.count_values()
     repeated = _are_repeated(rows, counts)
-    screen = Screen(rows.searched, [target for target in targets if repeated[target]])
+    screen = Screen(rows.searched, _repeated_targets(rows, counts, targets))
     tried = sorted((source for source in sources if repeated[source]), key=lambda place: counts[place])
     codes = {source: _codes(rows.searched[:, source]) for source in tried[:_MOST_COLUMNS_IN_PAIRS]}
 
@@ -203,6 +203,10 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
                 continue
             if not (nearly_explains(first, target) or nearly_explains(second, target)):
                 yield from _confirmed_lookup(rows, [first, second, target])
+
+
+def _repeated_targets(rows: Rows, counts: np.ndarray, targets: list[int]) -> list[int]:
+    return [target for target in targets if counts[target] * _FEWEST_ROWS_A_KEY <= len(rows.cells)]
 
 
 def _are_repeated(rows: Rows, counts: np.ndarray) -> np.ndarray:

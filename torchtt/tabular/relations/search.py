@@ -41,7 +41,7 @@ class Search:
         width: The number of the table's own columns.
         gaps: The groups of its gaps.
         atoms: Whether the density can give a value a mass of its own.
-        trends: Whether to look for trends.
+        trends: Whether to look for trends and frequent equality, which Gaussian blocks would learn again.
     """
 
     def __init__(self, rows: Rows, width: int, gaps: Sequence[GapGroup], atoms: bool, trends: bool) -> None:
@@ -68,9 +68,9 @@ class Search:
             self._add_difference(order)
         if automatic:
             self._add_hidden_parts()
-            self._add_copies()
             combinations = self._add_combinations()
             if self.trends:
+                self._add_copies()
                 self._add_trends(combinations)
         for relation in self.graph:
             relation.exceptions = relation.share_broken(self.rows.cells)

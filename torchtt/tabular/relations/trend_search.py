@@ -16,6 +16,8 @@ from torchtt.tabular.relations.trends import Trend, as_numbers, link
 
 # A trend must cut a column's mean deviation to this share on held-out rows.
 _MOST_LEFT = 0.5
+# Hidden states cannot tell the values of a long list apart, so there a weaker trend is worth having.
+_MOST_LEFT_BY_A_LONG_LIST = 0.85
 _MOST_TRENDS = 8
 _MOST_SOURCES = 10
 _MOST_COLUMNS = 150
@@ -121,8 +123,9 @@ class TrendSearch:
         found = 0
         while plans and found < _MOST_TRENDS:
             target = min(plans, key=lambda place: plans[place][0])
-            if plans[target][0] > 1.3 * _MOST_LEFT:
-                return
+            if plans[target][0] > 1.3 * self._most_left(plans[target][1]):
+                del plans[target]
+                continue
             if not all(is_allowed(source, target) for source in plans[target][1]):
                 plans[target] = self._select(target, is_allowed)
                 continue
@@ -131,6 +134,10 @@ class TrendSearch:
             if trend is not None:
                 found += 1
                 yield trend
+
+    def _most_left(self, sources: list[int]) -> float:
+        long = any(self.sources[source].table.shape[1] > _LONG_LIST for source in sources)
+        return _MOST_LEFT_BY_A_LONG_LIST if long else _MOST_LEFT
 
     def _better_last(
         self, target: int, plans: dict[int, tuple[float, list[int]]], is_allowed: Callable[[int, int], bool]
@@ -217,7 +224,7 @@ class TrendSearch:
         design, half = sparse.hstack(parts, format="csr"), len(values) // 2
         first = _Fit.of(design[:half], values[:half])
         misses, log_widths = first.misses(design[half:], values[half:])
-        if np.abs(misses).mean() > _MOST_LEFT * np.abs(values - np.median(values)).mean():
+        if np.abs(misses).mean() > self._most_left(sources) * np.abs(values - np.median(values)).mean():
             return None
         fit = _Fit.of(design, values)
         # Under a Laplace law, this is what varying widths gain on the held-out rows.
