@@ -256,13 +256,13 @@ class ComponentFit:
             blocks = [self._refitted(candidate, number, with_held_out) for number in range(len(candidate.block_states))]
             return self.planner.product_model(blocks, self.task.data.sample if state.done else None)
         model = candidate.network.best_model.detached()
-        frozen = {block.columns: number for number, block in enumerate(candidate.blocks) if block.leaf.frozen}
-        if not frozen:
+        numbers = {block.columns: number for number, block in enumerate(candidate.blocks)}
+        if not numbers:
             return model
         assert isinstance(model, TreeDensity)
         leaves = model.leaf_list
         for place, leaf in enumerate(leaves):
-            if (number := frozen.get(tuple(leaf.columns))) is not None:
+            if (number := numbers.get(tuple(leaf.columns))) is not None:
                 leaves[place] = self._refitted(candidate, number, with_held_out).leaf.placed(leaf.columns)
         return TreeDensity.from_leaves(model.network, leaves, model.tree)
 

@@ -45,8 +45,8 @@ _MOST_VARIABLES_IN_SMALL_BLOCKS = 48
 _TOLERATED_MISFIT = 0.1
 # Beside other variables, splines are tried anyway if the blocks hold no more than this many variables in all.
 _FEW_BLOCKED_VARIABLES = 32
-# The network's EM goes on training a block up to this width. A wider one would overfit without its folds.
-_WIDEST_IN_NETWORK_EM = 24
+# Beside a block of more variables than this, independent variables are not worth a search.
+_WIDE = 24
 _ROWS_FOR_MARGINALS = 4096
 _ROWS_FOR_A_ROUGH_SCORE = 1024
 _SWEEPS_FOR_MARGINALS = 12
@@ -137,13 +137,13 @@ class Planner:
         rivals: list[Groups] = []
         blocked = sum(len(block.columns) for block in blocks)
         misfits = self._misfits(blocks, held_out.common_sample(_ROWS_FOR_MARGINALS))
-        if misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1):
+        divisible = any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks)
+        divides = misfits and divisible and blocked <= _MOST_VARIABLES_IN_SMALL_BLOCKS
+        # Where the network is most of the work, one rival is enough, and small blocks are the stronger one.
+        one_rival = divides and 2 * blocked < self.data.d
+        if not one_rival and (misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1)):
             rivals.append(())
-        if (
-            misfits
-            and blocked <= _MOST_VARIABLES_IN_SMALL_BLOCKS
-            and any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks)
-        ):
+        if divides:
             parts = [self._ties.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
             rivals.append(tuple(sorted(group for part in parts for group in self._variables(part))))
         return self.data.group.gather(tuple(rivals))[0]
@@ -174,7 +174,7 @@ class Planner:
         if len(blocks[0].columns) == self.data.d:
             return False
         has_others = sum(len(block.columns) for block in blocks) < self.data.d
-        if has_others and not any(block.leaf.frozen for block in blocks):
+        if has_others and all(len(block.columns) <= _WIDE for block in blocks):
             return True
         between = self.dependence(blocks).copy()
         for block in blocks:
@@ -209,7 +209,8 @@ class Planner:
     def fitted_block(self, fit: BlockFit, state: BlockState) -> FittedBlock:
         """A finished block as the network meets it, before it has seen the held-out rows."""
         leaf, weights = fit.result(state, with_held_out=False)
-        leaf.frozen = fit.trainer.width > _WIDEST_IN_NETWORK_EM
+        # Without its folds a block would overfit, and the network trains much faster over constant features.
+        leaf.frozen = True
         return FittedBlock(leaf, weights, tuple(fit.trainer.columns))
 
     def bases_with(self, blocks: Sequence[FittedBlock], intervals: int) -> list[Basis]:
