@@ -31,6 +31,8 @@ Chunks = Callable[[], Iterable[pd.DataFrame]]
 _MOST_REPEATS = 5
 _FEWEST_ROWS_FOR_A_MIXTURE = 500
 _COMPONENTS = 4
+# Ranks would grow to learn again the ties that hidden columns already carry, which only costs time.
+_PARSIMONY_WITH_HIDDEN_COLUMNS = 3.0
 _LISTS_IN_A_MIXED_TABLE = 0.2
 _MOST_NUMBERS_WITHOUT_BLOCKS = 40
 # Relations and gaps are found in a sample of at most this many rows and cells.
@@ -145,6 +147,8 @@ class Training:
             components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
         searched = self._declared()[1]
         arguments.setdefault("blocks", not searched or _suits_blocks(layout.schema.columns))
+        if layout.hidden and components > 1:
+            arguments.setdefault("parsimony", _PARSIMONY_WITH_HIDDEN_COLUMNS)
         return fit_likelihood(x, bases, method=self.method, components=components, **arguments)
 
     def _model(self, layout: _Layout, density: Density, cells: np.ndarray) -> TableModel:

@@ -28,6 +28,7 @@ _FEWEST_ROWS = 200
 _MOST_ATOMS = 3
 _FEWEST_LEVELS = 20
 _KNOTS = 48
+_EXTREME_SHARE = 0.002
 _LONG_LIST = 64
 _HINGES = (0.15, 0.4, 0.6, 0.85)
 # A further source must lower the squared error by this share, after allowing for its degrees of freedom.
@@ -108,7 +109,11 @@ class TrendSearch:
                 width = self.blocks[place].stop
         # Sources are chosen on the rows with the fewest gaps, and the chosen ones are then fitted properly.
         counts = gaps[:, self.targets].sum(1)
-        self.cells = rows.searched[counts <= np.quantile(counts, 0.3)][:_MOST_ROWS]
+        # A few mistyped values would outweigh all the residuals of a tight trend.
+        numbers = rows.searched[:, self.targets]
+        low, high = np.nanquantile(numbers, [_EXTREME_SHARE, 1 - _EXTREME_SHARE], axis=0)
+        ordinary = ~((numbers < low) | (numbers > high)).any(1)
+        self.cells = rows.searched[ordinary & (counts <= np.quantile(counts, 0.3))][:_MOST_ROWS]
         parts = [source.features(self.cells[:, place]) for place, source in self.sources.items()]
         self.features = sparse.hstack(parts, format="csr")
         self.products = _products(self.features)
