@@ -135,7 +135,7 @@ class Adaptation:
         """Cut idle edges and make the ties that beat the network, as in `Ties.tie`. None if there are neither."""
         forest = LatentTree(model, self.tree)
         was_cut = tree_moves.cut_independent(forest, self.groups, self.held_out)
-        tied = self.ties.tie(forest, self.held_out, self.price, to_come)
+        tied = self.ties.tie(forest, self.held_out, to_come)
         if not self.training.group.gather(was_cut or tied is not forest)[0]:
             return None
         return self.agreed(tied.model())

@@ -50,9 +50,11 @@ _ROUNDS_THAT_MOVE_LEAVES = 2
 _ROWS_AN_ENTRY, _FIRST_RANK = 9, 16
 # The default caps: without held-out rows nothing else stops the growth, and a dense node costs r³.
 _MAX_RANK_WITHOUT_HELD_OUT_ROWS, _MAX_RANK_OF_DENSE_NODES = 32, 16
+# A spline has five more functions than inner knots, so with these it starts with about as many functions as states.
 _INTERVALS_A_STATE = 3 / 4
 # A spline gets more intervals than the first number only if its states each use just a few of its functions.
 _USUAL_INTERVALS, _MOST_INTERVALS, _FEW_FUNCTIONS = 48, 192, 4.0
+# Cuts and ties are judged on at most this many held-out rows, whose messages are all kept at once.
 _HELD_OUT_ROWS = 4096
 # A cap limits the fit visibly if half as many states again gain this many nats a row.
 _VISIBLE_GAIN = 0.02
@@ -81,12 +83,19 @@ class Search:
     rounds: int = 0
     """The number of rounds that were kept."""
     most_rounds: float = math.inf
+    """No further round starts once this many are kept."""
     untrimmed: int = 0
     """The complexity before the tree and the ranks were last trimmed."""
     before_the_trim: Leader | None = None
     """The model before the last change, if that was to the tree or merged states."""
     warning: str | None = None
     """What to tell the caller if this network is used."""
+
+    @property
+    def model(self) -> TreeDensity:
+        """The leader's model, once the first round has been judged."""
+        assert self.leader is not None
+        return self.leader.model
 
     @property
     def steps(self) -> int:
@@ -156,28 +165,33 @@ class Rounds:
         Returns:
             The new state, and the model to train next.
         """
-        model = trained.model
-        if self.task.ranks is None:
-            if search.phase == "start":
-                model = self._adaptation.simplified(model, math.inf) or model
-                model = self._adaptation.grown(model, self._cap(model).states, generator, every=True)
-                return replace(search, phase="grow", first_score=trained.score), model
-            before = search.before_the_trim
-            if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
-                # The held-out rows refuse the change, so go on from the model before it, and do not trim again.
-                trained, model, search = before, before.model, replace(search, untrimmed=0)
-            search = replace(search, before_the_trim=trained)
-            if search.phase == "reshape":
-                return replace(search, phase="prune"), self._adaptation.pruned(model, generator)
-            if search.phase == "grow" or model.complexity < _TRIM_AGAIN * search.untrimmed:
-                return self._trimmed(search, model, generator)
-        search = self._judged(replace(search, before_the_trim=None), trained)
+        if self.task.ranks is not None:
+            return self._after_the_round(search, trained, smoothing, generator)
+        if search.phase == "start":
+            model = self._adaptation.simplified(trained.model, math.inf) or trained.model
+            model = self._adaptation.grown(model, self._cap(model).states, generator, every=True)
+            return replace(search, phase="grow", first_score=trained.score), model
+
+        before = search.before_the_trim
+        if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
+            # The held-out rows refuse the change, so go on from the model before it, and do not trim again.
+            trained, search = before, replace(search, untrimmed=0)
+        search = replace(search, before_the_trim=trained)
+        if search.phase == "reshape":
+            return replace(search, phase="prune"), self._adaptation.pruned(trained.model, generator)
+        if search.phase == "grow" or trained.model.complexity < _TRIM_AGAIN * search.untrimmed:
+            return self._trimmed(search, trained.model, generator)
+        return self._after_the_round(replace(search, before_the_trim=None), trained, smoothing, generator)
+
+    def _after_the_round(
+        self, search: Search, trained: Leader, smoothing: Smoothing, generator: torch.Generator
+    ) -> tuple[Search, TreeDensity]:
+        """Judge the round, and start another or end the search."""
+        search = self._judged(search, trained)
         if search.rounds < search.most_rounds and (grown := self._grown(search, generator)):
             return grown
-        assert search.leader is not None
-        model = search.leader.model
         search = replace(search, most_rounds=search.rounds)
-        if self.task.ranks is None and (simpler := self._adaptation.simplified(model, 0.0)):
+        if self.task.ranks is None and (simpler := self._adaptation.simplified(search.model, 0.0)):
             # States that served what has now left the network are spare.
             return self._trimmed(replace(search, leader=self._scored(simpler)), simpler, generator)
         return self._over(search, smoothing, generator)
@@ -195,15 +209,16 @@ class Rounds:
         """Keep the round if it pays, and allow another only if it paid well."""
         leader = search.leader
         if leader is None:
-            return replace(
-                search, leader=trained, gain=max(self.least_gain, trained.score - search.first_score), rounds=1
-            )
-        gain = trained.score - leader.score
+            return self._kept(search, trained, search.first_score)
         if self._profit(trained, leader, _PRICE_TO_KEEP) > 0:
-            search = replace(search, leader=trained, gain=max(self.least_gain, gain), rounds=search.rounds + 1)
+            search = self._kept(search, trained, leader.score)
         if self._profit(trained, leader, 1.0) > self.least_gain:
             return search
         return replace(search, most_rounds=search.rounds)
+
+    def _kept(self, search: Search, trained: Leader, score_before: float) -> Search:
+        gain = max(self.least_gain, trained.score - score_before)
+        return replace(search, leader=trained, gain=gain, rounds=search.rounds + 1)
 
     def _profit(self, new: Leader, old: Leader, share: float) -> float:
         """The gain on held-out rows, less a share of the price of the values that were added."""
@@ -211,8 +226,7 @@ class Rounds:
 
     def _grown(self, search: Search, generator: torch.Generator) -> tuple[Search, TreeDensity] | None:
         """The start of the next round, or None if nothing can grow."""
-        assert search.leader is not None
-        model = search.leader.model
+        model = search.model
         if self.task.ranks is None and (simpler := self._adaptation.simplified(model, search.to_come)):
             search, model = replace(search, leader=self._scored(simpler)), simpler
         before = model.complexity
@@ -229,8 +243,7 @@ class Rounds:
 
     def _too_coarse(self, search: Search) -> list[int]:
         """The variables whose splines the next round refines."""
-        assert search.leader is not None
-        model, coarse = search.leader.model, []
+        model, coarse = search.model, []
         for leaf, core in zip(model.leaf_list, model.network.cores(), strict=False):
             intervals = search.intervals.get(leaf.columns[0], _MOST_INTERVALS)
             functions_used = float(torch.special.entr(core).sum(0).median().exp())
@@ -239,8 +252,7 @@ class Rounds:
         return self.task.data.group.gather(coarse)[0]
 
     def _over(self, search: Search, smoothing: Smoothing, generator: torch.Generator) -> tuple[Search, TreeDensity]:
-        assert search.leader is not None
-        model, search = search.leader.model, replace(search, phase="over")
+        model, search = search.model, replace(search, phase="over")
         if self.task.ranks is not None:
             return search, model
         if self.component == 0 and self._holds_out:
@@ -304,5 +316,6 @@ class Rounds:
     def _adaptation(self) -> Adaptation:
         task, training = self.task, self.rows.training
         held_out = Probe(self.judges, _HELD_OUT_ROWS, task.generator("judges", self.component, task.data.group.rank))
-        ties = Ties(self._variable_bases, self._dependence, training, task.options.max_rank or math.inf, task.tree)
+        max_rank, price = task.options.max_rank or math.inf, _PRICE_TO_KEEP * self.price
+        ties = Ties(self._variable_bases, self._dependence, training, price, max_rank, task.tree)
         return Adaptation(training, held_out, self.price, task.tree, self._dependence, ties)

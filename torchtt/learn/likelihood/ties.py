@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +115,7 @@ class Ties:
         bases: One for each variable.
         dependence: That of the variables.
         training: The rows to count.
+        price: The nats a row that a stored value must earn.
         max_rank: The most values that a parent may have, since each is a state of an edge.
         tree: The caller's tree, if any. Only its nodes may become leaves.
     """
@@ -125,38 +125,40 @@ class Ties:
         bases: Sequence[Basis],
         dependence: Dependence,
         training: Rows,
+        price: float,
         max_rank: float,
         tree: DimensionTree | None,
     ) -> None:
         self.dependence, self.training, self.max_rank, self.tree = dependence, training, max_rank, tree
+        self.price = price
         self.sizes = np.array([categories(basis) for basis in bases])
         allowed = np.triu(dependence.tied & (np.outer(self.sizes, self.sizes) > 0), 1)
         self.forest = csr_array(minimum_spanning_tree(np.where(allowed, -dependence.strength, 0)))
         self.edges: list[Edge] = list(zip(*(ends.tolist() for ends in self.forest.nonzero()), strict=True))
         self.many_valued = [edge for edge in self.edges if self.sizes[list(edge)].max() > FEW_CATEGORIES]
+        self._counts: dict[Edge, PairCounts] = {}
         self._tables: dict[Edge, SparseTable] = {}
         self._leaves: dict[tuple[frozenset[int], int], CountTree] = {}
 
-    @cached_property
-    def _counts(self) -> dict[Edge, PairCounts]:
-        tally = Tally({(a, b): (int(self.sizes[a]), int(self.sizes[b])) for a, b in self.edges})
-        tally.add(self.training)
-        return tally.total(self.training.group)
+    def _count(self) -> None:
+        if not self._counts:
+            tally = Tally({(a, b): (int(self.sizes[a]), int(self.sizes[b])) for a, b in self.edges})
+            tally.add(self.training)
+            self._counts = tally.total(self.training.group)
 
-    def tie(self, forest: LatentTree, held_out: Probe, price: float, to_come: float) -> LatentTree:
+    def tie(self, forest: LatentTree, held_out: Probe, to_come: float) -> LatentTree:
         """The forest with the ties that beat it, or the same object if none does.
 
         Args:
             forest: The model, which is left unchanged.
             held_out: The rows that judge.
-            price: The nats a row that a stored value must earn.
             to_come: What the network may yet gain by growing. A tie cannot be undone, so it must gain more than that,
                 unless it gains more than all that its tables lose. With 0, whole groups are candidates too.
         """
         if not (self.many_valued or (self.edges and not to_come)):
             return forest
         # Every process counts now, whichever candidates it goes on to try.
-        assert self._counts
+        self._count()
         present = Beliefs(forest, held_out).log_likelihood
 
         def trial(tie: _Tie) -> tuple[LatentTree, Gain] | None:
@@ -165,7 +167,8 @@ class Ties:
             gain = held_out.gain(Beliefs(tied, held_out).log_likelihood - present)
             needed = min(to_come, _cost_of_tables(tied, held_out) - _cost_of_tables(forest, held_out))
             if tie.is_group:
-                needed -= price * (forest.model().complexity - tied.model().complexity)
+                # A network must beat plain counting clearly, and pay for any further values that it has.
+                needed -= gain.error + self.price * max(0, forest.model().complexity - tied.model().complexity)
             else:
                 needed += _ERRORS_TO_TIE * gain.error
             return (tied, gain) if gain.mean > needed else None
