@@ -111,6 +111,13 @@ def test_a_fit_of_small_variables_is_not_below_counting_and_has_plain_nodes():
     assert model.columns == [[variable] for variable in range(12)]
 
 
+def test_rare_values_leave_room_for_those_not_seen_yet():
+    law = 1 / np.arange(1, 3001)
+    x, test = np.random.default_rng(0).choice(3000, size=(2, 3000, 1), p=law / law.sum())
+    counts = np.bincount(x[:, 0], minlength=3000) + 0.3
+    assert score(fit_likelihood(x, [Categorical(3000)]), test) > np.log(counts / counts.sum())[test].mean() - 0.05
+
+
 def test_parsimony_trades_likelihood_for_size():
     x = clusters(12, 3000)
     assert fit_likelihood(x, parsimony=1000).complexity < fit_likelihood(x).complexity

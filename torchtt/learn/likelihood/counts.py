@@ -17,6 +17,8 @@ from torchtt.leaves.sparse_table import SparseTable
 _CELLS_A_ROW = 4
 # The tuning has usually settled to a thousandth of a nat by then.
 _TUNING_STEPS = 30
+# Choosing a smoothing gains about this many nats over all rows even where it is no better.
+_CHANCE_GAIN = 3.0
 
 
 class Smoothing(NamedTuple):
@@ -107,8 +109,7 @@ class PairCounts:
             tuned: Whether to search for the best smoothing, rather than take the best of a few guesses.
         """
         if len(self.keys):
-            smoothing = max(self._tally.guesses(), key=self._tally.left_out)
-            parts = self._tally.probabilities(self._tally.tune(smoothing) if tuned else smoothing)
+            parts = self._tally.probabilities(self._tally.best(tuned))
         else:
             parts = self.weights, np.ones(self.shape[0]), np.full(self.shape[1], 1 / self.shape[1])
         return SparseTable(*(torch.tensor(part, device=device) for part in (self.keys, *parts)))
@@ -135,12 +136,25 @@ class _Tally:
         return np.bincount(values, self.rows, size), np.bincount(values, self.unit, size)
 
     def guesses(self) -> list[Smoothing]:
-        """Good-Turing's discount for a strong tie, and heavy smoothing for a weak one."""
+        """Laplace's rule, Good-Turing's discount for a strong tie, and heavy smoothing for a weak one."""
         singles, doubles = self.is_single.sum(), (self.observations.round() == 2).sum()
         discount = float(np.clip(singles / max(1, singles + 2 * doubles), 0.01, 0.9))
         strong = Smoothing(-discount, rows=0.1, rows_a_pair=discount, variety=1.0, evenness=0.01)
         weak = Smoothing(0.0, rows=len(self.child_rows), rows_a_pair=0.01, variety=0.01, evenness=0.01)
-        return [strong, weak, weak._replace(rows=10 * weak.rows)]
+        laplace = weak._replace(rows_a_pair=_LEAST.rows_a_pair, evenness=_MOST.evenness)
+        return [laplace, strong, weak, weak._replace(rows=10 * weak.rows)]
+
+    def best(self, tuned: bool) -> Smoothing:
+        """Laplace's rule, unless another guess or the tuned smoothing is better by more than chance."""
+        guesses = self.guesses()
+        rivals = [max(guesses, key=self.left_out)]
+        if tuned:
+            rivals.append(self.tune(rivals[0]))
+        best = guesses[0]
+        for rival in rivals:
+            if (self.left_out(rival) - self.left_out(best)) * self.rows.sum() > _CHANCE_GAIN:
+                best = rival
+        return best
 
     def tune(self, start: Smoothing) -> Smoothing:
         def decoded(point: np.ndarray) -> Smoothing:
@@ -173,8 +187,10 @@ class _Tally:
         backoff = self._backoff(
             smoothing, self.child_rows[self.children] - self.unit, self.child_pairs[self.children] - vanished
         )
-        probabilities = (own + spilled * backoff) / np.maximum(totals, own + spilled)
-        return float(self.rows @ np.log(probabilities) / self.rows.sum())
+        totals = np.maximum(totals, own + spilled)
+        # One further row is taken to be a new pair. Without it, a table with no single pair would rule all others out.
+        new_pair = np.log(self.rows @ (spilled / totals) / self.rows.sum())
+        return float((self.rows @ np.log((own + spilled * backoff) / totals) + new_pair) / self.rows.sum())
 
     def left_out_without_parent(self) -> float:
         """The same under the child's own frequencies, with the best of a few additive smoothings."""

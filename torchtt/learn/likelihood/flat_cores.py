@@ -17,7 +17,8 @@ Smoothing = Mapping[str, float]
 """The pseudo-rows of each hidden state, by kind of core. A kind that is not listed has `FIRST_PSEUDO_ROWS`."""
 
 FIRST_PSEUDO_ROWS = 1.0
-# What no row has shown, such as a tail, gets half a row; many such things in one core share two rows.
+# What no row has shown, such as a tail, gets half a row. Many such things in one core share two rows or, after Good
+# and Turing, as many rows as there are things that were seen once.
 _UNSEEN_ROWS, _UNSEEN_ROWS_A_CORE = 0.5, 2.0
 # These keep a state without rows defined, and let an entry that has fallen to 0 come back.
 _LEAST_STATE_ROWS, _LEAST_ENTRY_ROWS = 1e-6, 1e-4
@@ -85,7 +86,9 @@ class FlatCores:
         totals = _sums(counts, self._column, columns) + _LEAST_STATE_ROWS
 
         unseen = (_UNSEEN_ROWS - marginal).clamp_min(0)
-        unseen /= (_sums(unseen, self._core_of_row, cores) / _UNSEEN_ROWS_A_CORE).clamp_min(1)[self._core_of_row]
+        seen_once = _sums((1 - (marginal - 1).abs()).clamp_min(0) * (unseen == 0), self._core_of_row, cores)
+        excess = _sums(unseen, self._core_of_row, cores) / seen_once.clamp_min(_UNSEEN_ROWS_A_CORE)
+        unseen /= excess.clamp_min(1)[self._core_of_row]
         shares = totals / _sums(totals, self._core_of_column, cores)[self._core_of_column]
         counts = counts.addcmul(self._by_row(unseen), self._by_column(shares))
 
