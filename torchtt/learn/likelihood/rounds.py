@@ -32,7 +32,7 @@ from torchtt.network.nodes import format_variables
 _STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1}
 # A stored value must earn this many nats over all training rows. Most values are near 0, so this is well below
 # Akaike's 1. A mixture averages much of the noise away, so its components may be larger.
-_PRICE, _PRICE_IN_A_MIXTURE = 0.15, 0.06
+_PRICE, _PRICE_IN_A_MIXTURE = 0.15, 0.05
 # Fewer rows do not raise the price, since smoothing makes spare states harmless. More rows than a step sees do not
 # lower it.
 _FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 18_000, 2**16
@@ -40,6 +40,9 @@ _FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 18_000, 2**16
 _PRICE_TO_KEEP = 0.3
 # Another round follows if the last one gained this many times the least gain that is worth a step.
 _STEPS_OF_GAIN_A_ROUND = 4
+# A round gains about a third of the last one's gain, and takes twice its time. So the last one must also have earned the
+# price of the whole network or, where only a small part grows, this many times the price of what it added.
+_GROWTH_TO_EARN = 5
 # All later rounds together rarely gain more than this many times the last one's gain.
 _GAINS_TO_COME = 3
 # The tree and the ranks are trimmed again as long as that leaves less than this share of the values.
@@ -212,7 +215,9 @@ class Rounds:
             return self._kept(search, trained, search.first_score)
         if self._profit(trained, leader, _PRICE_TO_KEEP) > 0:
             search = self._kept(search, trained, leader.score)
-        if self._profit(trained, leader, 1.0) > self.least_gain:
+        added = max(0, trained.model.complexity - leader.model.complexity)
+        values_at_stake = min(trained.model.network.complexity, _GROWTH_TO_EARN * added)
+        if trained.score - leader.score > self.least_gain + self.price * values_at_stake:
             return search
         return replace(search, most_rounds=search.rounds)
 
