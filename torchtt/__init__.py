@@ -6,7 +6,7 @@ from torchtt._support.limits import TooLargeError
 from torchtt.density import Density, Mixture, TreeDensity
 from torchtt.density.measures import LevelSets, divergence, l2_distance
 from torchtt.density.storage import ModelFileError, load, save
-from torchtt.layer import ConditionalDensity
+from torchtt.layer import ConditionalDensity, DensityLayer
 from torchtt.learn.fit import fit_l2, fit_likelihood
 from torchtt.network import TreeSearch, TreeTensor
 from torchtt.tree import DimensionTree
@@ -14,6 +14,7 @@ from torchtt.tree import DimensionTree
 __all__ = [
     "ConditionalDensity",
     "Density",
+    "DensityLayer",
     "DimensionTree",
     "LevelSets",
     "Mixture",

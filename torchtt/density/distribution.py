@@ -42,6 +42,14 @@ class Support(NamedTuple):
         return constraints.interval(self.low, self.high)
 
 
+def joint_support(supports: Sequence[Support]) -> constraints.Constraint:
+    """The support of an event whose variables have these supports."""
+    each = [support.constraint() for support in supports]
+    if all(constraint is constraints.real for constraint in each):
+        return constraints.real_vector
+    return constraints.independent(constraints.cat(each, dim=-1), 1)
+
+
 class DensityDistribution(Distribution):
     """A distribution with event shape (d,). As in all of ``torch.distributions``, draws use the global generator.
 
@@ -70,10 +78,7 @@ class DensityDistribution(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        each = [support.constraint() for support in self._supports]
-        if all(constraint is constraints.real for constraint in each):
-            return constraints.real_vector
-        return constraints.independent(constraints.cat(each, dim=-1), 1)
+        return joint_support(self._supports)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> DensityDistribution:
         context = self.context.expand(*batch_shape, self.context.shape[-1])

@@ -1,0 +1,139 @@
+"""Few real variables given a context, which sets every mean, scale and correlation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchtt._support.tracing import is_traced
+from torchtt.layer.real import RowLaws
+from torchtt.layer.shared_laws import Tails
+from torchtt.layer.steps import bounded
+from torchtt.leaves.normal import masked_regression
+from torchtt.leaves.normal.laws import inverse_factors, log_determinants
+from torchtt.leaves.normal.traced import choose_by_gaps
+
+# Its square is the share by which the diagonal of a precision grows: a few hundred roundings.
+_STEADYING = 2e-7
+
+
+class NarrowHead(nn.Module):
+    """Reads a network's outputs as K laws with full covariances.
+
+    Args:
+        tails: The components' tails, which do not depend on the context.
+        width: The number k of variables.
+
+    Attributes:
+        couplings: How many outputs each component takes besides its means and scales.
+    """
+
+    def __init__(self, tails: Tails, width: int) -> None:
+        super().__init__()
+        self.tails = tails
+        self.couplings = width * (width - 1) // 2
+
+    def forward(self, means: Tensor, log_deviations: Tensor, couplings: Tensor) -> NarrowLaws:
+        """The laws of n rows, from outputs of shape (k, K, n), (k, K, n) and (couplings, K, n)."""
+        return NarrowLaws(means, bounded(log_deviations), couplings, *self.tails())
+
+
+@dataclass
+class NarrowLaws(RowLaws):
+    """Each residual, plus a linear function of those before it, is independent of them.
+
+    Attributes:
+        means: Shape (k, K, n).
+        log_deviations: Of each variable given those before it, with shape (k, K, n).
+        couplings: The linear functions' coefficients, as a strict lower triangle of shape (k (k - 1) / 2, K, n).
+    """
+
+    means: Tensor
+    log_deviations: Tensor
+    couplings: Tensor
+    log_scales: Tensor
+    log_weights: Tensor
+
+    def select(self, rows: slice | Tensor) -> Self:
+        means, log_deviations, couplings = (part[..., rows] for part in self._by_row)
+        return replace(self, means=means, log_deviations=log_deviations, couplings=couplings)
+
+    @property
+    def _by_row(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.means, self.log_deviations, self.couplings
+
+    def distances(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        missing = z.isnan()
+        known = z.masked_fill(missing, 0).to(self.means.dtype)
+        if is_traced():
+            found = choose_by_gaps(missing, _with_gaps, _complete, (*self._by_row, known, missing))
+        else:
+            found = _complete(*self._by_row, known, missing)
+            if not z.is_meta and missing.any():
+                rows = missing.any(0).nonzero()[:, 0]
+                found = found.index_copy(
+                    2, rows, _with_gaps(*self.select(rows)._by_row, known[:, rows], missing[:, rows])
+                )
+        distances, volumes = found
+        return distances, volumes
+
+    def _regression(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The completed rows (K, k, n), and the Cholesky factors (K, n, k, k) of the gaps' precision."""
+        missing = z.isnan()
+        residuals = (z.masked_fill(missing, 0)[:, None] - self.means).permute(1, 2, 0)
+        whitening = _whitening(self.log_deviations.double(), self.couplings.double())
+        residuals, factors = masked_regression(_steadied(whitening), residuals, missing.T)
+        return residuals.mT + self.completed(None), factors
+
+    def completed(self, z: Tensor | None) -> Tensor:
+        return self.means.transpose(0, 1) if z is None else self._regression(z)[0]
+
+    def predictions(self, z: Tensor | None, wanted: list[int]) -> tuple[Tensor, Tensor]:
+        if z is None:
+            means = self.completed(None).double()
+            loadings = inverse_factors(_whitening(self.log_deviations.double(), self.couplings.double()))
+        else:
+            means, factors = self._regression(z)
+            loadings = inverse_factors(factors).mT
+        loadings = loadings[:, :, wanted]
+        return means[:, wanted], (loadings @ loadings.mT).movedim(1, 3)
+
+    def deviations(self, chosen: Tensor) -> Tensor:
+        own = [part.gather(1, chosen.expand(len(part), 1, -1)) for part in (self.log_deviations, self.couplings)]
+        whitening = _whitening(*own)[0]
+        return torch.linalg.solve_triangular(whitening, torch.randn_like(whitening[..., :1]), upper=False)[..., 0].T
+
+
+def _whitening(log_deviations: Tensor, couplings: Tensor) -> Tensor:
+    """The inverse Cholesky factors of the covariances, of shape (K, n, k, k)."""
+    width = len(log_deviations)
+    later, earlier = torch.tril_indices(width, width, -1, device=couplings.device)
+    identity = torch.eye(width, dtype=couplings.dtype, device=couplings.device).view(-1, 1, 1)
+    matrices = identity.expand(-1, *couplings.shape[1:]).index_add(0, later * width + earlier, couplings)
+    return (matrices.unflatten(0, (width, width)) * (-log_deviations).exp()[:, None]).permute(2, 3, 0, 1)
+
+
+def _steadied(whitening: Tensor) -> Tensor:
+    """Further rows (..., 2 k, k) that keep the precision positive definite in float64, whatever the parameters are."""
+    return torch.cat([whitening, _STEADYING * whitening.detach().norm(dim=-2).diag_embed()], -2)
+
+
+def _complete(means: Tensor, log_deviations: Tensor, couplings: Tensor, z: Tensor, missing: Tensor) -> Tensor:
+    """The squared distances and the log-determinants of the covariances, as one tensor of shape (2, K, n)."""
+    later, earlier = torch.tril_indices(len(z), len(z), -1, device=z.device)
+    residuals = z[:, None] - means
+    innovations = residuals.index_add(0, later, couplings * residuals.index_select(0, earlier))
+    return torch.stack([(innovations * (-log_deviations).exp()).square().sum(0), 2 * log_deviations.sum(0)])
+
+
+def _with_gaps(means: Tensor, log_deviations: Tensor, couplings: Tensor, z: Tensor, missing: Tensor) -> Tensor:
+    """The same as `_complete`, for the observed entries."""
+    whitening = _whitening(log_deviations.double(), couplings.double())
+    residuals, factors = masked_regression(
+        _steadied(whitening), (z[:, None] - means).double().permute(1, 2, 0), missing.T
+    )
+    distances = (whitening * residuals[:, :, None]).sum(3).square().sum(2)
+    return torch.stack([distances, 2 * log_deviations.double().sum(0) + log_determinants(factors)]).to(means.dtype)

@@ -1,0 +1,173 @@
+"""Many real variables given a context. Its outputs grow with their number, and not with the square of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchtt._support.tracing import is_traced
+from torchtt.layer.real import RowLaws, of_chosen
+from torchtt.layer.shared_laws import Tails
+from torchtt.layer.steps import SMALL_GAIN, bounded, moved_factors, widened, zero_steps
+from torchtt.leaves.normal import Conditioned, Laws, masked_regression
+from torchtt.leaves.normal.laws import inverse_factors, log_determinants
+from torchtt.leaves.normal.traced import choose_by_gaps
+
+# The number of directions in which the context can add variance to each component.
+_RANK = 2
+
+
+class WideHead(nn.Module):
+    """Reads a network's outputs as K laws, whose covariances build on one full matrix that they all share.
+
+    Args:
+        tails: The components' tails, which do not depend on the context.
+        width: The number k of variables.
+
+    Attributes:
+        couplings: How many outputs each component takes besides its means and scales.
+    """
+
+    def __init__(self, tails: Tails, width: int) -> None:
+        super().__init__()
+        self.tails = tails
+        self.couplings = width * _RANK
+        self.factor_steps = zero_steps(width, width)
+
+    def forward(self, means: Tensor, log_deviations: Tensor, couplings: Tensor) -> WideLaws:
+        """The laws of n rows, from outputs of shape (k, K, n), (k, K, n) and (couplings, K, n)."""
+        steps = widened(self.factor_steps)
+        factor = moved_factors(torch.eye(len(steps), dtype=steps.dtype, device=steps.device), steps, SMALL_GAIN)
+        loadings = couplings.unflatten(0, (len(means), _RANK))
+        return WideLaws(means, bounded(log_deviations), loadings, factor, *self.tails())
+
+
+class _Posterior(NamedTuple):
+    """What rows say about the R causes that each law's loadings stand for.
+
+    Attributes:
+        distances: The squared distances of the rows, of shape (K, n).
+        whitening: The inverse Cholesky factors of the causes' precision, of shape (K, n, R, R).
+        whitened: The causes' means are ``whitening.mT @ whitened``. Shape (K, n, R, 1).
+    """
+
+    distances: Tensor
+    whitening: Tensor
+    whitened: Tensor
+
+
+@dataclass
+class WideLaws(RowLaws):
+    """Each covariance is D (L Lᵀ + F Fᵀ) D, with a diagonal D and a thin F of the row's own, and one L for all.
+
+    Attributes:
+        means: Shape (k, K, n).
+        log_deviations: The log of D, of shape (k, K, n).
+        loadings: F, of shape (k, R, K, n).
+        factor: L, lower triangular and of shape (k, k).
+    """
+
+    means: Tensor
+    log_deviations: Tensor
+    loadings: Tensor
+    factor: Tensor
+    log_scales: Tensor
+    log_weights: Tensor
+
+    def select(self, rows: slice) -> Self:
+        means, log_deviations, loadings = (part[..., rows] for part in (self.means, self.log_deviations, self.loadings))
+        return replace(self, means=means, log_deviations=log_deviations, loadings=loadings)
+
+    def _vectors(self, z: Tensor) -> Tensor:
+        """The residuals divided by D, and then the columns of F: (k, 1 + R, K, n)."""
+        known = z.masked_fill(z.isnan(), 0).to(self.means.dtype)
+        residuals = (known[:, None] - self.means) * (-self.log_deviations).exp()
+        return torch.cat([residuals[:, None], self.loadings], 1)
+
+    def _shared_law(self) -> Laws:
+        factors = self.factor[None].double()
+        return Laws.normal(torch.zeros_like(factors[:, 0]), factors)
+
+    def _filled(self, vectors: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """The vectors with what L Lᵀ predicts in their gaps, and the log-determinants (n,) of its observed part."""
+        given = Conditioned(
+            self._shared_law(), vectors.double().masked_fill(missing[:, None, None], math.nan).flatten(1)
+        )
+        return given.completed().view(vectors.shape), given.log_determinants[0, : missing.shape[1]]
+
+    def distances(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        missing, vectors = z.isnan(), self._vectors(z)
+        if is_traced():
+            distances, volumes = choose_by_gaps(missing, _with_masked_gaps, _complete, (self.factor, vectors, missing))
+        elif z.is_meta or not missing.any():
+            distances, volumes = _complete(self.factor, vectors, missing)
+        else:
+            filled, shared_volumes = self._filled(vectors, missing)
+            distances, volumes = _summary(_posterior(self.factor.double(), filled), shared_volumes)
+        volumes = volumes + 2 * (self.log_deviations * ~missing[:, None]).sum(0)
+        return distances, volumes
+
+    def _regression(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The completed rows (K, k, n), and the loadings (K, n, k, R) of what stays unknown of the causes."""
+        vectors = self._vectors(z).double()
+        filled, _ = self._filled(vectors, z.isnan())
+        posterior = _posterior(self.factor.double(), filled)
+        loadings = (vectors - filled)[:, 1:].permute(2, 3, 0, 1) @ posterior.whitening.mT
+        residuals = filled[:, 0] + (loadings @ posterior.whitened)[..., 0].permute(2, 0, 1)
+        return (self.means + self.log_deviations.exp() * residuals).transpose(0, 1), loadings
+
+    def completed(self, z: Tensor | None) -> Tensor:
+        return self.means.transpose(0, 1) if z is None else self._regression(z)[0]
+
+    def predictions(self, z: Tensor | None, wanted: list[int]) -> tuple[Tensor, Tensor]:
+        if z is None:
+            means, loadings = self.completed(None), self.loadings.permute(2, 3, 0, 1)
+            factor = self.factor[wanted].double()
+            shared = (factor @ factor.T)[..., None]
+        else:
+            means, loadings = self._regression(z)
+            _, shared = Conditioned(self._shared_law(), z).predictions(wanted)
+        loadings = loadings[:, :, wanted].double()
+        deviations = self.log_deviations[wanted].double().exp().transpose(0, 1)
+        covariances = shared + (loadings @ loadings.mT).movedim(1, 3)
+        return means[:, wanted].double(), covariances * deviations[:, None] * deviations[:, :, None]
+
+    def deviations(self, chosen: Tensor) -> Tensor:
+        noise = self.factor @ torch.randn_like(self.means[:, 0])
+        causes = torch.randn_like(self.loadings[0, :, :1])
+        every = (noise[:, None] + (self.loadings * causes).sum(1)) * self.log_deviations.exp()
+        return of_chosen(every.transpose(0, 1), chosen)
+
+
+def _posterior(factor: Tensor, vectors: Tensor) -> _Posterior:
+    """Woodbury's identity, from the result of `WideLaws._vectors` with its gaps filled."""
+    whitened = torch.linalg.solve_triangular(factor, vectors.flatten(1), upper=False).view(vectors.shape)
+    # The distance is a difference of these products, which float32 would lose where F is large.
+    whitened = whitened.permute(2, 3, 1, 0).to(torch.float64, memory_format=torch.contiguous_format)
+    products = whitened @ whitened.mT
+    identity = torch.eye(_RANK, dtype=products.dtype, device=products.device)
+    whitening = inverse_factors(torch.linalg.cholesky_ex(identity + products[..., 1:, 1:]).L)
+    explained = whitening @ products[..., 1:, :1]
+    return _Posterior(products[..., 0, 0] - explained.square().sum((2, 3)), whitening, explained)
+
+
+def _summary(posterior: _Posterior, shared_volumes: Tensor) -> Tensor:
+    """The squared distances and the log-determinants of L Lᵀ + F Fᵀ, as one tensor of shape (2, K, n)."""
+    # After a wild step the solves may overflow, which means that the row is out of reach.
+    distances = posterior.distances.nan_to_num(math.inf).abs()
+    return torch.stack([distances, shared_volumes - log_determinants(posterior.whitening).nan_to_num(0.0, 0.0, 0.0)])
+
+
+def _complete(factor: Tensor, vectors: Tensor, missing: Tensor) -> Tensor:
+    return _summary(_posterior(factor, vectors), log_determinants(factor))
+
+
+def _with_masked_gaps(factor: Tensor, vectors: Tensor, missing: Tensor) -> Tensor:
+    factor = factor.double()
+    filled, gap_factors = masked_regression(inverse_factors(factor), vectors.double().movedim(0, 3), missing.T)
+    volumes = log_determinants(factor) + log_determinants(gap_factors)
+    return _summary(_posterior(factor, filled.movedim(3, 0).contiguous()), volumes)
