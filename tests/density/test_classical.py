@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close, nonnegative, seeds, table_of, trees
-from torchtt import DimensionTree, bases, models
+from torchtt import DimensionTree, bases, fit_likelihood, models
 
 
 def test_the_papers_chain():
@@ -67,3 +67,12 @@ def test_bad_tables():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_independent_takes_the_marginals_of_a_leaf_of_several_variables():
+    city = torch.randint(60, (1500,), generator=torch.Generator().manual_seed(0))
+    fitted = fit_likelihood(torch.stack([city % 12, city, (7 * city) % 60], 1), max_steps=4)
+    assert max(map(len, fitted.columns)) > 1
+    marginals = [fitted.marginal([variable]) for variable in range(3)]
+    expected = sum(marginal.log_prob([5]) for marginal in marginals)
+    close(models.independent(marginals).log_prob([5, 5, 5]), expected)

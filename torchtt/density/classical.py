@@ -51,7 +51,7 @@ def independent(marginals: Sequence[Any], tree: Any = None) -> TreeDensity:
     nonnegative = True
     for variable, marginal in enumerate(marginals):
         if isinstance(marginal, TreeDensity) and marginal.d == 1:
-            bases.append(marginal.bases[0])
+            bases.append(marginal.leaf_list[0].detached().as_basis())
             cores.append(marginal.network.cores()[0].double())
             nonnegative &= marginal.nonnegative
         else:
