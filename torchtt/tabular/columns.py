@@ -482,7 +482,9 @@ class Numbers(Column):
         cell = self.unbent(np.array([position], dtype=float))
         if self.kind in TEMPORAL or self.notation:
             return str(self.write(cell).iloc[0]).removesuffix(" 00:00:00")
-        return f"{self.quantities(cell)[0]:.{4 if self.axis else 10}g}"
+        # On a bent axis, round positions are not round values.
+        quantity = float(f"{self.quantities(cell)[0]:.3g}") if self.axis else self.quantities(cell)[0]
+        return f"{quantity:.10g}"
 
     def cells_within(self, low: float, high: float) -> tuple[float, float]:
         """The first and the last cell of the column's grid in a range."""

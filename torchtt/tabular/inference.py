@@ -93,6 +93,7 @@ class _Tally:
         self.next_key = 0
 
     def add(self, values: pd.Series) -> None:
+        """Count one piece of the column."""
         self.dtype, values = values.dtype, values.dropna()
         if len(values) and values.dtype.kind in "iuf" and 0 <= float(values.max()) < 2**62:
             self.next_key = max(self.next_key, int(values.max()) + 1)
@@ -108,9 +109,9 @@ class _Tally:
             keys = keys.sort_values().iloc[[0, -1]] if len(keys) else keys
         if len(keys):
             counts = keys.value_counts()
-            self.counts = (
-                pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum() if len(self.counts) else counts
-            )
+            if len(self.counts):
+                counts = pd.concat([self.counts, counts]).groupby(level=0, sort=False).sum()
+            self.counts = counts
 
     def as_identifier(self) -> Unmodelled:
         return Unmodelled(plain(self.name), "identifier", str(self.dtype), self.next_key)
@@ -122,6 +123,7 @@ class _Tally:
         return self.next_key > 0 and never_repeats(counts.index.to_numpy(np.int64), counts.to_numpy())
 
     def column(self, atoms: bool) -> Column:
+        """The column that the counts describe, taking whole numbers for a quantity."""
         name, dtype = plain(self.name), str(self.dtype)
         if self.kind == "identifier":
             return self.as_identifier()

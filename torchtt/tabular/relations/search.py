@@ -16,7 +16,7 @@ from torchtt.tabular.relations.combinations import combine, find_combinations
 from torchtt.tabular.relations.copies import Copy, find_copies
 from torchtt.tabular.relations.dates import PARTS, DatePart, find_date_parts, own_zone, parts_of, read_part
 from torchtt.tabular.relations.formula_search import find_formulas, make_formula
-from torchtt.tabular.relations.formulas import Sum, clock_period
+from torchtt.tabular.relations.formulas import Formula, Sum, clock_period
 from torchtt.tabular.relations.graph import Graph
 from torchtt.tabular.relations.lookups import find_lookups, find_pair_lookups
 from torchtt.tabular.relations.orders import Order, find_orders, scale_of
@@ -91,7 +91,7 @@ class Search:
         """A total hides the formulas among its parts, so the search is repeated without the last results."""
         places = self.places
         for _ in range(_FORMULA_ROUNDS):
-            found = []
+            found: list[Formula] = []
             for ways in find_formulas(self.rows, places):
                 found += itertools.islice(filter(self._accept, ways), 1)
             if not found:
