@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 
 from tests.lightning.trainers import trainer
 from tests.support import chain_rows, close, table_of
-from torchtt import ConditionalDensity, DimensionTree, Mixture, TreeDensity, fit_l2
+from torchtt import ConditionalDensity, DensityLayer, DimensionTree, Mixture, TreeDensity, fit_l2
 from torchtt.bases import Categorical, Spline
 from torchtt.lightning import DensityDataModule, DensityModule, DensityMonitor, monitor
 from torchtt.lightning.statistics import marginals, state_use
@@ -27,6 +27,7 @@ from torchtt.network import TreeTensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::Warning:pytorch_lightning", "error:DensityMonitor")
 X = torch.randn(64, 2, generator=torch.Generator().manual_seed(0))
+NAMES = ["prior", "viewed", "parts.mixture", "head", "layer", "given", "updated"]
 
 
 def plane(seed=0):
@@ -41,10 +42,13 @@ class Several(pl.LightningModule):
         self.prior, self.viewed = plane(), plane()
         self.parts = torch.nn.ModuleDict({"mixture": Mixture([plane(1), plane(2)])})
         self.head = ConditionalDensity(plane(), context_features=2)
+        self.layer, self.given, self.updated = DensityLayer(2), DensityLayer(2, context=2), DensityLayer(2)
 
     def training_step(self, x):
         total = self.prior.log_prob(x + 1) + self.viewed.distribution().log_prob(value=x + 2)
         total = total + self.parts["mixture"](x + torch.rand(())) + self.head(x).log_prob(x + 4)
+        total = total + self.layer().log_prob(x + 5) + self.given(x).log_prob(x + 6)
+        self.updated.update(x + 7)
         return -total.mean()
 
     def configure_optimizers(self):
@@ -58,7 +62,7 @@ def events_of(logger):
 def test_each_density_is_found_with_the_rows_that_it_sees():
     module = Several()
     subjects = {subject.name: subject for subject in find_subjects(module)}
-    assert list(subjects) == ["prior", "viewed", "parts.mixture", "head"]
+    assert list(subjects) == NAMES
     before = [set(vars(part)) for part in module.modules()]
     for subject in subjects.values():
         subject.watch()
@@ -66,7 +70,7 @@ def test_each_density_is_found_with_the_rows_that_it_sees():
     for subject in subjects.values():
         subject.unwatch()
     module.training_step(2 * X)
-    for name, shift in [("prior", 1), ("viewed", 2), ("head", 4)]:
+    for name, shift in [("prior", 1), ("viewed", 2), ("head", 4), ("layer", 5), ("given", 6), ("updated", 7)]:
         close(subjects[name].rows, X + shift)
     assert [set(vars(part)) for part in module.modules()] == before
 
@@ -84,7 +88,7 @@ def test_reports_come_at_the_interval_and_change_nothing(tmp_path, precision):
     pickle.dumps(callbacks)
 
     events = events_of(logger)
-    for name in ("prior", "viewed", "parts.mixture", "head"):
+    for name in NAMES:
         for figure in ("marginal_distance", "state_use/mean", "state_use/least", "rank/0"):
             assert [event.step for event in events.Scalars(f"{name}/{figure}")] == [0, 3, 6, 7]
         assert [len(events.Images(f"{name}/{picture}")) for picture in ("tree", "states", "marginals")] == [1, 4, 4]
@@ -100,11 +104,15 @@ def test_by_default_reports_keep_to_their_share_of_the_time(tmp_path, monkeypatc
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
 
     class Slow(Several):
+        def __init__(self):
+            pl.LightningModule.__init__(self)
+            self.prior = plane()
+
         def training_step(self, x):
             clock.now += 10
 
     def slow_marginals(*_):
-        clock.now += 1
+        clock.now += 4
 
     monkeypatch.setattr(monitor, "time", clock)
     monkeypatch.setattr(monitor._Watch, "_log_marginals", slow_marginals)

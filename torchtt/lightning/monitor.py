@@ -20,7 +20,7 @@ from torchtt.lightning import pictures
 from torchtt.lightning.board import Board, settings_of
 from torchtt.lightning.loaders import variable_names
 from torchtt.lightning.packages import Callback
-from torchtt.lightning.statistics import marginals, state_use
+from torchtt.lightning.statistics import marginals
 from torchtt.lightning.subjects import Fit, Subject, find_subjects
 
 # A chart with more lines cannot be read, so a larger tree's ranks go into a histogram.
@@ -191,7 +191,7 @@ class _Watch:
             self.board.picture(subject.tag("tree"), pictures.draw_tree(tree, ranks, self._names(tree.d)), self.step)
 
     def _log_states(self, subject: Subject, model: Density) -> None:
-        uses = state_use(model)
+        uses = subject.state_use(model)
         if not uses:
             return
         shares = [use.effective / len(use.shares) for use in uses]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,12 @@ class StateUse(NamedTuple):
     """The variables below the edge."""
     shares: np.ndarray
     """Each state's probability, from the largest down. In a signed model, the singular values over their sum."""
+
+    @classmethod
+    def of(cls, variables: Iterable[int], weights: Tensor) -> StateUse:
+        """From weights in any order and on any scale."""
+        ordered = np.sort(weights.double().cpu().numpy())[::-1]
+        return cls(sorted(variables), ordered / ordered.sum())
 
     @property
     def effective(self) -> float:
@@ -69,9 +76,7 @@ def state_use(model: Density) -> list[StateUse]:
     for node, weights in sorted(by_node.items()):
         if len(weights) > 1:
             leaves = tree.nodes[node] if node >= 0 else [~node]
-            variables = sorted(variable for leaf in leaves for variable in first.columns[leaf])
-            ordered = np.sort(weights.double().cpu().numpy())[::-1]
-            uses.append(StateUse(variables, ordered / ordered.sum()))
+            uses.append(StateUse.of((variable for leaf in leaves for variable in first.columns[leaf]), weights))
     return uses
 
 

@@ -15,8 +15,9 @@ from torch import Tensor, nn
 
 from torchtt.density import Density
 from torchtt.density.inputs import as_numbers
-from torchtt.layer import ConditionalDensity
+from torchtt.layer import ConditionalDensity, DensityLayer
 from torchtt.learn import Learner
+from torchtt.lightning.statistics import StateUse, state_use
 
 # Enough rows for a smooth histogram.
 MOST_ROWS = 4096
@@ -48,6 +49,10 @@ class Subject(ABC):
     def density(self) -> Density:
         """Its tree, ranks and states, as they are now."""
 
+    def state_use(self, model: Density) -> list[StateUse]:
+        """How the result of `density` uses its states."""
+        return state_use(model)
+
     def draws(self) -> Tensor | None:
         """For a conditional density, rows drawn at the last batch's contexts. Any other has exact marginals."""
         return None
@@ -77,13 +82,13 @@ class Subject(ABC):
             self._undo.append(lambda: setattr(owner, method, shadowed))
 
     def _note_rows(self, x: Any, _: Any) -> None:
-        """Keep the first rows of the step. Later calls may be the density's own, such as that for its mass."""
-        # Inside vmap or grad, a tensor must not outlive the call.
-        if self._has_new_rows or torch._C._are_functorch_transforms_active():
-            return
-        x = as_numbers(x).detach()
-        self.rows = x.reshape(-1, x.shape[-1])[:MOST_ROWS].double().clone()
-        self._has_new_rows = True
+        if self._takes_notes():
+            self.rows = _first_rows(x, MOST_ROWS)
+            self._has_new_rows = self.rows is not None
+
+    def _takes_notes(self) -> bool:
+        """Only the step's first rows count. Inside ``vmap`` or ``grad``, a tensor must not outlive the call."""
+        return not (self._has_new_rows or torch._C._are_functorch_transforms_active())
 
     def _note_distribution(self, _: Any, distribution: Any) -> None:
         self._intercept(distribution, "log_prob", self._note_rows)
@@ -102,8 +107,8 @@ class PlainDensity(Subject):
         self._intercept(self.module, "distribution", self._note_distribution)
 
 
-class Layer(Subject):
-    """A module that returns a distribution, given a context or none."""
+class Head(Subject):
+    """A `ConditionalDensity`, which returns a distribution for a batch of contexts."""
 
     def __init__(self, name: str, module: Any) -> None:
         super().__init__(name, module)
@@ -126,9 +131,32 @@ class Layer(Subject):
         self._intercept(self.module, "forward", self._note_call)
 
     def _note_call(self, context: Any, distribution: Any) -> None:
-        if isinstance(context, Tensor) and context.numel() and not self._has_new_rows:
-            self._contexts = context.detach().reshape(-1, context.shape[-1])[:_MOST_CONTEXTS].clone()
+        if context is not None and self._takes_notes():
+            self._contexts = _first_rows(context, _MOST_CONTEXTS)
         self._note_distribution(context, distribution)
+
+
+class Layer(Head):
+    """A `DensityLayer`. With a context, it is shown at the batch's contexts."""
+
+    def density(self) -> Density:
+        if not self.module.context:
+            return self.module.density()
+        if self._contexts is None:
+            raise ValueError("it has not been called with a context yet")
+        return self.module.density(self._contexts[0])
+
+    def state_use(self, model: Density) -> list[StateUse]:
+        """One context uses few components, so their weights are averaged over the batch."""
+        weights = self.module.component_weights(self._contexts)
+        return [StateUse.of(range(model.d), weights.reshape(-1, weights.shape[-1]).mean(0))]
+
+    def watch(self) -> None:
+        Subject.watch(self)
+        if self.module.context:
+            self._intercept(self.module, "forward", self._note_call)
+        handle = self.module.register_log_prob_hook(lambda _, x, log_prob: self._note_rows(x, log_prob))
+        self._undo.append(handle.remove)
 
 
 class Fit(Subject):
@@ -146,6 +174,13 @@ class Fit(Subject):
         self.rows = x.T
 
 
+def _first_rows(values: Any, limit: int) -> Tensor | None:
+    values = as_numbers(values).detach()
+    if not values.numel():
+        return None
+    return values.reshape(-1, values.shape[-1])[:limit].clone()
+
+
 def find_subjects(module: nn.Module) -> Iterator[Subject]:
     """The outermost densities in a module. A mixture counts as one, and so does a layer."""
     covered: list[str] = []
@@ -155,6 +190,8 @@ def find_subjects(module: nn.Module) -> Iterator[Subject]:
         if isinstance(part, Density):
             yield PlainDensity(name, part)
         elif isinstance(part, ConditionalDensity):
+            yield Head(name, part)
+        elif isinstance(part, DensityLayer):
             yield Layer(name, part)
         else:
             if isinstance(getattr(part, "learner", None), Learner):
