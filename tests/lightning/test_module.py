@@ -94,6 +94,15 @@ def test_the_best_checkpoint_is_the_finished_model(tmp_path, method, options, va
         close(table_of(loaded.model), table_of(module.model), 0)
 
 
+def test_val_risk_is_that_of_the_whole_model_while_a_block_trains(tmp_path):
+    tied = np.random.default_rng(0).normal(size=(1000, 2)) @ [[1, 1], [0, 0.01]]
+    x = np.c_[tied, X[:, :2]]
+    module = DensityModule("em", [None, None, *CATEGORIES[:2]], max_steps=1)
+    trainer(tmp_path).fit(module, DensityDataModule(x[:700], validation=x[700:]))
+    assert isinstance(module.model.bases[0], bases.GaussianBlock)
+    assert module.val_risk == pytest.approx(-module(x[700:]).mean().item(), abs=0.1)
+
+
 def test_a_checkpoint_callback_that_keeps_an_earlier_fit_warns(tmp_path):
     checkpoints = ModelCheckpoint(tmp_path, monitor="val_risk")
     trainer(tmp_path, callbacks=[checkpoints]).fit(DensityModule(), datamodule=DensityDataModule(X[:, :2]))
