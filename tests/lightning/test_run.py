@@ -19,7 +19,9 @@ RUN = ["run", "config.yaml"]
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("torchtt.cli.experiment._TEST_ROWS", 100)
-    (tmp_path / "config.yaml").write_text("problem: markov\nsizes: [500]\noptions: {max_steps: 2, search: {gamma1: 3.0}}\n")
+    (tmp_path / "config.yaml").write_text(
+        "problem: markov\nsizes: [500]\noptions: {max_steps: 2, search: {gamma1: 3.0}}\n"
+    )
     return tmp_path
 
 
