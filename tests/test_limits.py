@@ -1,5 +1,7 @@
 """Every way to draw refuses a sample that cannot fit in memory, and no layer takes rows of the wrong width."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,8 +31,9 @@ def distributions(**options):
 def test_too_many_samples_are_refused_on_every_path(n):
     signed = fit_l2(np.random.default_rng(0).random((50, 2)), ranks=1)
     table = TableDensity(random_state=0).fit(pd.DataFrame({"kind": ["a", "b"] * 10, "side": ["l", "r"] * 10}))
+    problem = problems.make("markov", 0)
     draws = [draw for model in (plane(), signed, Mixture([plane(), plane()])) for draw in (model.sample, model.rsample)]
-    draws += [table.sample, lambda n: table.sample(n, given={"kind": "a"}), problems.make("markov", 0).sample]
+    draws += [table.sample, lambda n: table.sample(n, given={"kind": "a"}), partial(problem.sample, seed=0)]
     for draw in draws:
         with pytest.raises(TooLargeError, match="needs"):
             draw(n)
