@@ -315,7 +315,10 @@ class DensityModule(LightningModule):
             state: A result of `get_extra_state`.
         """
         if state is not None:
-            self._saved, self.learner = SavedFit.restored(state), None
+            self._hold(SavedFit.restored(state))
+
+    def _hold(self, fit: SavedFit) -> None:
+        self._saved, self.val_risk, self.learner = fit, fit.val_risk, None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # A state_dict of version 1 has only the clock.
@@ -332,7 +335,7 @@ class DensityModule(LightningModule):
             ValueError: If no `DensityModule` wrote it.
         """
         if "torchtt" in checkpoint:
-            self._saved, self.learner = SavedFit.of_version_1(checkpoint["torchtt"]), None
+            self._hold(SavedFit.of_version_1(checkpoint["torchtt"]))
         elif _EXTRA_STATE not in checkpoint.get("state_dict", {}):
             raise ValueError("this checkpoint was not written by a DensityModule")
 
