@@ -15,13 +15,13 @@ from torchtt.lightning.statistics import Marginal, StateUse
 from torchtt.tree import DimensionTree
 
 _WHITE, _INK, _GREY, _BLUE, _ORANGE = "#ffffff", "#333333", "#c4c8cd", "#1f6fb4", "#d9690f"
-# All lengths are in pixels.
-_WIDTH, _MARGIN, _LINE = 640, 10, 20
-_FONT_SIZE = 13
-_PANEL_HEIGHT, _PANELS_ACROSS = 130, 4
+# All lengths are in pixels. TensorBoard shrinks a picture coarsely to fit its card, which is about this wide.
+_WIDTH, _MARGIN, _LINE = 380, 6, 14
+_FONT_SIZE = 11
+_PANEL_HEIGHT, _PANELS_ACROSS = 66, 4
 # With more lines than this, a picture has no labels and its lines are squeezed into the same height.
 _MOST_LINES = 48
-_MOST_LETTERS = 20
+_MOST_LETTERS = 14
 
 
 class _Canvas:
@@ -88,7 +88,7 @@ def draw_tree(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str]) -
         canvas.draw.line(corners, _GREY if labelled else _BLUE, thickness)
     for node in range(len(tree)) if labelled else ():
         text = str(ranks[node])
-        half_width, half_height = _letters(text).width / 2 + 3, _LINE / 2 - 2
+        half_width, half_height = _letters(text).width / 2 + 3, _LINE / 2 - 1
         colour = _ORANGE if node < tree.d else _BLUE
         x, y = xs[node], ys[node]
         canvas.box(x - half_width, y - half_height, x + half_width, y + half_height, colour)
@@ -101,8 +101,8 @@ def draw_tree(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str]) -
 def draw_state_use(uses: Sequence[StateUse], names: Sequence[str]) -> Image.Image:
     """One strip for each edge, with a cell for each state. A cell is dark if its state has a fair share or more."""
     labelled, line = len(uses) <= _MOST_LINES, _line_height(len(uses))
-    canvas = _Canvas(line * len(uses), "states of each edge: dark ones are used, pale ones idle")
-    left, right = (_WIDTH // 4, _WIDTH - 9 * _MARGIN) if labelled else (_MARGIN, _WIDTH - _MARGIN)
+    canvas = _Canvas(line * len(uses), "states of each edge: dark are used, pale are idle")
+    left, right = (_WIDTH // 4, _WIDTH - 13 * _MARGIN) if labelled else (_MARGIN, _WIDTH - _MARGIN)
 
     darkness = np.full((len(uses), max(len(use.shares) for use in uses)), np.nan)
     for row, use in enumerate(uses):
