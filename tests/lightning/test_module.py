@@ -60,19 +60,32 @@ def test_early_stopping_and_plain_arguments(tmp_path):
     assert DensityModule.load_from_checkpoint(stopper.checkpoint_callback.best_model_path).arguments == module.arguments
 
 
+def test_val_risk_alone_keeps_a_stock_early_stopping_waiting(tmp_path):
+    module, callback = DensityModule("em", components=2, max_steps=3), EarlyStopping("val_risk", patience=1)
+    trainer(tmp_path, callbacks=[callback]).fit(module, datamodule=DensityDataModule(X))
+    assert module.learner.done and callback.stopped_epoch == 0
+
+
 @pytest.mark.parametrize("components", [1, 2])
-def test_a_stock_early_stopping_waits_while_the_curve_restarts(tmp_path, components):
+def test_early_stopping_waits_while_the_curve_restarts(tmp_path, components):
     module = DensityModule("em", components=components, max_steps=8)
-    stopper = trainer(tmp_path, callbacks=[EarlyStopping("val_risk", patience=1)])
+    stopper = trainer(tmp_path, enable_checkpointing=False, callbacks=[EarlyStopping("val_risk", 1, patience=1)])
     stopper.fit(module, datamodule=DensityDataModule(X))
-    assert module.learner.stage != "search" and stopper.global_step > 2
-    assert len(module.model.terms()) == components and (module.learner.done or components == 1)
+    stages = [record.stage for record in fit_likelihood(X, components=components, max_steps=8).history]
+    assert stopper.global_step == (stages.count("search") + 1 if components == 1 else len(stages))
+    assert stages.count("search") > 6 and len(module.model.terms()) == components
 
 
-def test_an_early_stopping_that_cuts_a_mixture_short_warns(tmp_path):
-    with pytest.warns(UserWarning, match="min_delta=0"):
-        stopper = trainer(tmp_path, callbacks=[EarlyStopping("val_risk", min_delta=1, patience=1)])
-        stopper.fit(DensityModule("em", components=2), datamodule=DensityDataModule(X))
+@pytest.mark.parametrize("every", [1, 2])
+def test_other_stops_stand_while_early_stopping_waits(tmp_path, every):
+    class Fifth(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            trainer.should_stop |= trainer.global_step == 5
+
+    callbacks = [EarlyStopping("val_risk", min_delta=1, patience=1), Fifth()]
+    stopper = trainer(tmp_path, enable_checkpointing=False, callbacks=callbacks, check_val_every_n_epoch=every)
+    stopper.fit(DensityModule("em", components=2), datamodule=DensityDataModule(X))
+    assert stopper.global_step == 5 and not stopper.min_epochs
 
 
 @pytest.mark.parametrize(

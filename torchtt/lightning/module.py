@@ -27,6 +27,7 @@ from torchtt.lightning.monitor import DensityMonitor
 from torchtt.lightning.packages import LightningModule
 from torchtt.lightning.risks import mean_risk, monitored_risk, risk_sums
 from torchtt.lightning.saved import SavedFit
+from torchtt.lightning.stopping import Deferral
 from torchtt.tree import DimensionTree, Ranks
 
 # The key under which torch puts a module's get_extra_state() in its state_dict.
@@ -87,6 +88,7 @@ class DensityModule(LightningModule):
         # The fit as it was loaded, or as it was when last asked for. None after each step.
         self._saved: SavedFit | None = None
         self._users_settings: EpochSettings | None = None
+        self._deferral: Deferral | None = None
         self._default_dtype = torch.get_default_dtype()
         self._sums: dict[int, list[Tensor]] = {}
 
@@ -221,18 +223,37 @@ class DensityModule(LightningModule):
             name, shown, prog_bar=True, on_step=False, on_epoch=True, reduce_fx="max", sync_dist=True, batch_size=1
         )
 
-    def on_train_end(self) -> None:
-        """See that the checkpoints hold a finished model, and say so if a callback cut the search short."""
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Note whether ``EarlyStopping`` must wait after this step."""
         assert self.learner is not None
+        self._deferral = Deferral(self.trainer) if self.learner.restarts else None
+
+    def on_validation_end(self) -> None:
+        """Make it wait, if it has checked after validation."""
+        if self._deferral is not None:
+            self._deferral.decline()
+
+    def on_train_epoch_end(self) -> None:
+        """Prepare to make it wait, if it checks next."""
+        if self._deferral is not None:
+            self._deferral.before_last_check()
+
+    def on_train_epoch_start(self) -> None:
+        """Make it wait, if it has checked at the end of the last epoch."""
+        self._end_deferral()
+
+    def _end_deferral(self) -> None:
+        if self._deferral is not None:
+            self._deferral.end()
+        self._deferral = None
+
+    def on_train_end(self) -> None:
+        """See that the checkpoints hold a finished model."""
+        assert self.learner is not None
+        self._end_deferral()
         if self.learner.done:
             for callback in self.trainer.checkpoint_callbacks:
                 _save_finished(callback, self.trainer, self.val_risk)
-        elif self.learner.restarts and any(stopper.stopped_epoch for stopper in self.trainer.early_stopping_callbacks):
-            warnings.warn(
-                "EarlyStopping ended the fit while it was still trying sizes or adding components; "
-                'monitor "val_risk" with min_delta=0, and call fit again to go on',
-                stacklevel=1,
-            )
 
     # Validation, tests and predictions
 
@@ -293,12 +314,13 @@ class DensityModule(LightningModule):
             self._log(name + suffix, mean_risk(self._best(), total))
 
     def setup(self, stage: str) -> None:
-        """Forget the sums of an evaluation that did not end.
+        """Forget what is left of a run that ended in an error.
 
         Args:
             stage: Not used.
         """
         self._sums = {}
+        self._end_deferral()
 
     # Saving and loading
 
@@ -366,7 +388,7 @@ class DensityModule(LightningModule):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle keeps the fit, but not the learner with its rows."""
-        return {**super().__getstate__(), "_saved": self._fit(), "learner": None}
+        return {**super().__getstate__(), "_saved": self._fit(), "learner": None, "_deferral": None}
 
 
 def _structure(method: str, arguments: Mapping[str, Any]) -> str:
