@@ -35,7 +35,7 @@ _GAIN_OF_A_POLISH = 5e-4
 _CHEAP_SWEEP = 4e9
 _PATIENCE, _PATIENCE_WHILE_CHEAP = 2, 4
 # A costly step must gain so many times more, if it polishes or if the laws are already this short of rows.
-_COSTLY_SWEEP = 1.5e10
+_COSTLY_SWEEP = 8e9
 _COSTLY_GAIN = 4
 _SCARCE = 0.75
 # Further mixtures are grown until a sweep of them all would cost this much. These are their sizes beside the first:
