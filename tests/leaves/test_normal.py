@@ -85,7 +85,7 @@ def test_small_batches_of_work_change_nothing(monkeypatch):
     whole = Statistics.gather(Conditioned(laws, z), responsibilities)
     monkeypatch.setattr(gaps, "_NUMBERS_AT_ONCE", 40)
     monkeypatch.setattr(gaps, "_NUMBERS_KEPT", 40)
-    monkeypatch.setattr(runs, "_WORK_FOR_A_TURN", 40)
+    monkeypatch.setattr(runs, "_WIDEST_IN_BATCHES", 4)
     for found, expected in zip(Statistics.gather(Conditioned(laws, z), responsibilities), whole, strict=True):
         close(found, expected, 1e-9)
 

@@ -201,10 +201,10 @@ class GaussianBlock(Leaf):
             return Parameters(laws, atom_logits)
         return Parameters(laws, self._atoms.log_probabilities(atom_logits))
 
-    def _current(self, x: Tensor | None = None, raw: Sequence[Tensor] | None = None) -> Parameters:
+    def _current(self, *inputs: Tensor, raw: Sequence[Tensor] | None = None) -> Parameters:
         """The laws in float64. Their inverses cost k³ each, so they are remembered while nothing needs a gradient."""
         raw = raw or self._raw()
-        if is_traced() or _need_gradients(*raw) or (x is not None and _need_gradients(x)):
+        if is_traced() or _need_gradients(*raw, *inputs):
             return self._constrained(raw)
         remembered = self._remembered
         if remembered is None or not all(map(_identical, remembered[0], raw)):
@@ -250,7 +250,7 @@ class GaussianBlock(Leaf):
             return recomputed(self._log_values, x, *raw)
 
     def _log_values(self, x: Tensor, *raw: Tensor) -> Tensor:
-        parameters, rows = self._current(x, raw), self._scored(x)
+        parameters, rows = self._current(x, raw=raw), self._scored(x)
         if not is_traced():
             return Expectation(parameters, rows, torch.float64).log_values + rows.log_jacobian
         log_outcomes = parameters.log_outcomes @ rows.outcomes.double()
@@ -271,7 +271,7 @@ class GaussianBlock(Leaf):
         return probabilities[:, :count], probabilities[:, count:]
 
     def box(self, low: Tensor, high: Tensor) -> Tensor:
-        parameters, atoms = self._current(low + high), self._atoms
+        parameters, atoms = self._current(low, high), self._atoms
         at_atoms, smooth = self._outcome_probabilities(parameters)
         bounded = (low > -math.inf) | (high < math.inf)
         # The largest finite values have scores in the hundreds, which is as good as infinite.
@@ -302,9 +302,7 @@ class GaussianBlock(Leaf):
 
     def law(self, matrix: Tensor, weights: Tensor, x: Tensor, position: int) -> Law:
         x = x.index_fill(0, torch.tensor([position], device=x.device), math.nan)
-        parameters = self._current(x)
-        if _need_gradients(matrix, weights):
-            parameters = self._constrained(self._raw())
+        parameters = self._current(x, matrix, weights)
         expectation = Expectation(parameters, self._scored(x), torch.float64)
         log_values = expectation.log_values
         probabilities = shares((matrix @ weights) * floored_exp(log_values - log_values.detach().amax(0)))

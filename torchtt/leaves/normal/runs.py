@@ -12,8 +12,8 @@ from torchtt.leaves.normal.laws import NUMBERS_IN_CACHE
 # A law has about this many runs, so that padding the last one wastes little.
 _RUNS_FOR_A_LAW = 4
 _SHORTEST, _LONGEST = 16, 1024
-# From this many multiplications on, a law's product dwarfs the cost of a call.
-_WORK_FOR_A_TURN = 5e5
+# Batched products share out well among threads. Wider ones are better taken law by law, which writes each sum once.
+_WIDEST_IN_BATCHES = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Runs:
         def weighted(some: slice) -> Tensor:
             return points.index_select(0, self.rows[some].flatten()).view(-1, length, side).mul_(roots[some])
 
-        if side**2 * (self.rows.numel() / size + side) > _WORK_FOR_A_TURN:
+        if side > _WIDEST_IN_BATCHES:
             ends = self.run_counts.cumsum(0).tolist()
             for moment, start, end in zip(moments, [0, *ends], ends, strict=False):
                 own = weighted(slice(start, end)).flatten(0, 1)

@@ -252,8 +252,10 @@ class Folds:
         own, others = Statistics(*judged_on[:-1]), Statistics(*fitted_to[:-1])
         offsets = own.moments[:, 1:, :1] - own.moments[:, :1, :1] / 2 * laws.means[:, :, None]
         cross = offsets * laws.means[:, None]
-        excess = own.moments[:, 1:, 1:] - cross - cross.mT - own.shares[:, None, None] * laws.covariances
-        gradient = laws.precisions @ excess @ laws.precisions
+        scatter, precisions = own.moments[:, 1:, 1:] - cross - cross.mT, laws.precisions
+        if self.dtype == torch.float32 and laws.suit_float32:
+            scatter, precisions = scatter.float(), precisions.float()
+        gradient = (precisions @ scatter @ precisions).double() - own.shares[:, None, None] * laws.precisions
         covariances, rows = others.centred()[1], others.shares * self.count
         now = shrunk(covariances, rows, shrinkage, self.view.floor)
         slopes = []

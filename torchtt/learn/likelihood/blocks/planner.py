@@ -105,7 +105,7 @@ class Planner:
         fewest = min(_FEWEST_VALUES, max(3, sample.shape[1] // 2))
         eligible = []
         for variable, atoms in self.atoms().items():
-            column = sample[variable, : _ROWS_FOR_MARGINALS * 4]
+            column = sample[variable]
             if len(column[~column.isnan()].unique()) - len(atoms) >= fewest:
                 eligible.append(variable)
         return eligible
