@@ -40,8 +40,8 @@ _FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 18_000, 2**16
 _PRICE_TO_KEEP = 0.3
 # Another round follows if the last one gained this many times the least gain that is worth a step.
 _STEPS_OF_GAIN_A_ROUND = 4
-# A round gains about a third of the last one's gain, and takes twice its time. So the last one must also have earned the
-# price of the whole network or, where only a small part grows, this many times the price of what it added.
+# A round gains about a third of the last one's gain, and takes twice its time. So the last one must also have earned
+# the price of the whole network or, where only a small part grows, this many times the price of what it added.
 _GROWTH_TO_EARN = 5
 # All later rounds together rarely gain more than this many times the last one's gain.
 _GAINS_TO_COME = 3
