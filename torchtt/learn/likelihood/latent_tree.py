@@ -63,6 +63,21 @@ class LatentTree:
         """The nodes that are not leaves."""
         return [node for node in self.joints if node not in self.leaves]
 
+    @property
+    def complexity(self) -> int:
+        """The stored values of the leaves, and of the edges that lead to them."""
+        joints = {node: dict(own) for node, own in self.joints.items()}
+        # A hidden node at a loose end ties nothing together, and neither does its neighbour once it has gone.
+        loose = [node for node in self.hidden if len(joints[node]) == 1]
+        for node in loose:
+            for neighbour in joints[node]:
+                del joints[neighbour][node]
+                if neighbour not in self.leaves and len(joints[neighbour]) == 1:
+                    loose.append(neighbour)
+            joints[node] = {}
+        edges = sum(joint.numel() for own in joints.values() for joint in own.values()) // 2
+        return edges + sum(leaf.complexity for leaf in self.leaves.values())
+
     def states(self, node: int) -> int:
         """The number of a node's values."""
         return len(self.laws[node])

@@ -15,11 +15,12 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+from torch import Tensor
 
 from torchtt.bases import Basis
 from torchtt.density import Density, Mixture, TreeDensity
 from torchtt.learn.group import Group
-from torchtt.learn.likelihood.beliefs import Beliefs, Gain, Probe
+from torchtt.learn.likelihood.beliefs import Beliefs, Probe
 from torchtt.learn.likelihood.counts import PairCounts
 from torchtt.learn.likelihood.latent_tree import LatentTree
 from torchtt.learn.likelihood.structure import FEW_CATEGORIES, Dependence, categories
@@ -108,6 +109,32 @@ def _count_tree(edges: Sequence[Edge], tables: dict[Edge, SparseTable]) -> Count
     return leaf.placed(columns)
 
 
+class _Trials:
+    """The parts of a forest that ties would change, with each row's log-likelihood there. The rest is independent."""
+
+    def __init__(self, forest: LatentTree, probe: Probe) -> None:
+        self.forest, self.probe = forest, probe
+        self.trees = {root: [node for node, _ in forest.walk(root)] for root in forest.roots()}
+        self.root_of = {
+            column: root
+            for root, nodes in self.trees.items()
+            for node in nodes
+            if node in forest.leaves
+            for column in forest.leaves[node].columns
+        }
+        self._parts: dict[frozenset[int], tuple[LatentTree, Tensor]] = {}
+
+    def around(self, variables: frozenset[int]) -> tuple[LatentTree, Tensor]:
+        roots = frozenset(self.root_of[variable] for variable in variables)
+        if roots not in self._parts:
+            part = copy.copy(self.forest)
+            for root in self.trees.keys() - roots:
+                for node in self.trees[root]:
+                    part.remove(node)
+            self._parts[roots] = part, Beliefs(part, self.probe).log_likelihood
+        return self._parts[roots]
+
+
 class Ties:
     """The candidates of one network's fit, with their counts.
 
@@ -159,26 +186,28 @@ class Ties:
             return forest
         # Every process counts now, whichever candidates it goes on to try.
         self._count()
-        present = Beliefs(forest, held_out).log_likelihood
+        trials = _Trials(forest, held_out)
 
-        def trial(tie: _Tie) -> tuple[LatentTree, Gain] | None:
-            if (tied := self._tied(forest, tie)) is None:
+        def gain_of(tie: _Tie) -> float | None:
+            """What a tie gains, if that is enough."""
+            part, before = trials.around(tie.members)
+            if (tied := self._tied(part, tie)) is None:
                 return None
-            gain = held_out.gain(Beliefs(tied, held_out).log_likelihood - present)
-            needed = min(to_come, _cost_of_tables(tied, held_out) - _cost_of_tables(forest, held_out))
+            gain = held_out.gain(Beliefs(tied, held_out).log_likelihood - before)
+            needed = min(to_come, _cost_of_tables(tied, held_out) - _cost_of_tables(part, held_out))
             if tie.is_group:
                 # A network must beat plain counting clearly, and pay for any further values that it has.
-                needed -= gain.error + self.price * max(0, forest.model().complexity - tied.model().complexity)
+                needed -= gain.error + self.price * max(0, part.complexity - tied.complexity)
             else:
                 needed += _ERRORS_TO_TIE * gain.error
-            return (tied, gain) if gain.mean > needed else None
+            return gain.mean if gain.mean > needed else None
 
-        found = [(result[1].mean, tie) for tie in self._candidates(forest, not to_come) if (result := trial(tie))]
-        for _, tie in sorted(found, key=lambda pair: -pair[0]):
+        gains = {tie: gain for tie in self._candidates(forest, not to_come) if (gain := gain_of(tie)) is not None}
+        for tie in sorted(gains, key=gains.__getitem__, reverse=True):
             # The ties made so far have changed what this one would gain.
-            if result := trial(tie):
-                forest = result[0]
-                present = Beliefs(forest, held_out).log_likelihood
+            if gain_of(tie) is not None:
+                forest = self._tied(forest, tie) or forest
+                trials = _Trials(forest, held_out)
         return forest
 
     def _candidates(self, forest: LatentTree, with_small: bool) -> Iterable[_Tie]:
