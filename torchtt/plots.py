@@ -132,7 +132,8 @@ def _tree_in_a_circle(tree: DimensionTree, ranks: list[int] | None, labels: list
     widths[: tree.d] /= 2
     lines = axes.add_collection(LineCollection(edges, linewidths=widths, color=None if ranks else _GREY))
     if ranks:
-        lines.set(array=ranks[:-1], cmap="viridis_r", norm=LogNorm(1, max(2, *ranks)))
+        # The scale starts below 1, since its palest colour hardly shows on white.
+        lines.set(array=ranks[:-1], cmap="viridis_r", norm=LogNorm(0.6, max(2, *ranks)))
         bar = figure.colorbar(lines, label="rank", shrink=0.3, ticks=LogLocator(2), format="%d")
         bar.minorticks_off()
     if not is_labelled:

@@ -66,6 +66,11 @@ def test_independent_groups_meet_at_rank_one_and_each_edge_has_its_own_rank():
     assert len({record.rank_list for record in model.history}) > 2 and model.history[-1].ranks == model.ranks
 
 
+def test_simple_data_end_below_the_first_rank():
+    x = np.hstack([np.c_[clusters(3, 1500, seed), clusters(3, 1500, seed)[::-1]] for seed in range(3)])
+    assert np.median(list(fit_likelihood(x).ranks.values())) <= 4
+
+
 def test_a_parity_bit_is_not_cut_off_although_all_pairs_are_independent():
     bits = np.random.default_rng(0).integers(2, size=(3000, 2))
     x = np.c_[bits, bits.sum(1) % 2]

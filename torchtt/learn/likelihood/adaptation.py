@@ -120,15 +120,15 @@ class Adaptation:
         tree_moves.move_leaves(forest, moves)
         return self.agreed(forest.model())
 
-    def pruned(self, model: TreeDensity, generator: torch.Generator) -> TreeDensity:
-        """Merge the states that do not pay."""
+    def pruned(self, model: TreeDensity, generator: torch.Generator, boldness: float = 1.0) -> TreeDensity:
+        """Merge the states that do not pay. ``boldness`` multiplies what they must earn."""
         forest = LatentTree(model, self.tree)
         if not forest.hidden:
             return model
         # A single state would cut all of a node's edges for good, and that is for held-out rows to decide.
         fewest = 2 if self.tree is None else 1
         beliefs = Beliefs(forest, self._probe(forest, generator))
-        ranks.merge_states(beliefs, self.price, self.training.count, fewest)
+        ranks.merge_states(beliefs, self.price, self.training.count, fewest, boldness)
         return self.agreed(forest.model())
 
     def simplified(self, model: TreeDensity, to_come: float) -> TreeDensity | None:

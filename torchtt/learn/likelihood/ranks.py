@@ -99,7 +99,7 @@ def _distances(laws: Tensor) -> Tensor:
     return 1 - roots.T @ roots
 
 
-def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int) -> None:
+def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int, boldness: float = 1.0) -> None:
     """Merge the pairs of states that lose less than their stored values cost. A state is merged once at most.
 
     Args:
@@ -107,12 +107,13 @@ def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int) -> N
         price: The nats a row that a stored value must earn.
         count: The number of training rows.
         fewest: The least number of states that a node keeps.
+        boldness: A factor on the loss that a merge may have.
     """
     forest, plans = beliefs.forest, {}
     for node in forest.hidden:
         states, disjoint = forest.states(node), _disjoint(merges(beliefs, node))
         cost = max(price * forest.values_a_state(node), _noise_of_a_state(forest, node, count))
-        cheap = sum(merge.loss < cost for merge in disjoint)
+        cheap = sum(merge.loss < boldness * cost for merge in disjoint)
         if cheap:
             plans[node] = disjoint[: max(0, states - max(fewest, rounded(states - cheap)))]
     for node, plan in plans.items():

@@ -29,7 +29,7 @@ from torchtt.learn.likelihood.ties import Ties
 from torchtt.network.nodes import format_variables
 
 # The steps of EM after each kind of change. New states need a few to find their place.
-_STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1}
+_STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1, "shrink": 2}
 # A stored value must earn this many nats over all training rows. Most values are near 0, so this is well below
 # Akaike's 1. A mixture averages much of the noise away, so its components may be larger.
 _PRICE, _PRICE_IN_A_MIXTURE = 0.15, 0.05
@@ -47,6 +47,9 @@ _GROWTH_TO_EARN = 5
 _GAINS_TO_COME = 3
 # The tree and the ranks are trimmed again as long as that leaves less than this share of the values.
 _TRIM_AGAIN = 0.7
+# Where no round after the first pays, even the first may be too large. States must then earn this many times as much,
+# for as long as held-out rows agree and the values fall below this share.
+_BOLDNESS, _SHRINK_AGAIN = 4.0, 0.9
 # Later, the states around a leaf have come to suit it so well that it hardly ever gains by moving.
 _ROUNDS_THAT_MOVE_LEAVES = 2
 # The first round reaches about nine rows for each entry of a core, and at most this rank.
@@ -75,7 +78,7 @@ class Search:
     """What `Rounds` carries from one change to the next."""
 
     phase: str = "start"
-    """The last change: "start", "grow", "reshape", "prune", or "over" once the search has ended."""
+    """The last change: "start", "grow", "reshape", "prune", "shrink", or "over" once the search has ended."""
     intervals: dict[int, int] = field(default_factory=dict)
     """The intervals of each spline that the search chooses, by variable."""
     leader: Leader | None = None
@@ -174,6 +177,11 @@ class Rounds:
             model = self._adaptation.simplified(trained.model, math.inf) or trained.model
             model = self._adaptation.grown(model, self._cap(model).states, generator, every=True)
             return replace(search, phase="grow", first_score=trained.score), model
+        if search.phase == "shrink":
+            assert search.leader is not None
+            if self._profit(trained, search.leader, _PRICE_TO_KEEP) > -self.least_gain:
+                return self._shrunk(replace(search, leader=trained), smoothing, generator)
+            return self._over(search, smoothing, generator)
 
         before = search.before_the_trim
         if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
@@ -197,6 +205,18 @@ class Rounds:
         if self.task.ranks is None and (simpler := self._adaptation.simplified(search.model, 0.0)):
             # States that served what has now left the network are spare.
             return self._trimmed(replace(search, leader=self._scored(simpler)), simpler, generator)
+        if self.task.ranks is None and search.rounds == 1 and self._holds_out:
+            return self._shrunk(search, smoothing, generator)
+        return self._over(search, smoothing, generator)
+
+    def _shrunk(self, search: Search, smoothing: Smoothing, generator: torch.Generator) -> tuple[Search, TreeDensity]:
+        """A much smaller model to try, or the end of the search if there is none."""
+        model = search.model
+        if self.task.tree is None:
+            model = self._adaptation.reshaped(model, generator, moves_leaves=False)
+        model = self._adaptation.pruned(model, generator, _BOLDNESS)
+        if model.complexity < _SHRINK_AGAIN * search.model.complexity:
+            return replace(search, phase="shrink"), model
         return self._over(search, smoothing, generator)
 
     def _trimmed(self, search: Search, model: TreeDensity, generator: torch.Generator) -> tuple[Search, TreeDensity]:
