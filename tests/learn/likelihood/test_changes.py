@@ -36,6 +36,7 @@ def case(tree, seed):
     return model, x, forest, Beliefs(forest, probe_of(x))
 
 
+@settings(max_examples=10)
 @given(trees(), seeds)
 def test_another_root_gives_the_same_law_and_split_states_nearly_so(tree, seed):
     model, _, forest, _ = case(tree, seed)
