@@ -250,7 +250,8 @@ class GaussianBlock(Leaf):
             return recomputed(self._log_values, x, *raw)
 
     def _log_values(self, x: Tensor, *raw: Tensor) -> Tensor:
-        parameters, rows = self._current(x, raw=raw), self._scored(x)
+        parameters = self._current(x, raw=raw)
+        rows = self._scored(x)
         if not is_traced():
             return Expectation(parameters, rows, torch.float64).log_values + rows.log_jacobian
         log_outcomes = parameters.log_outcomes @ rows.outcomes.double()
@@ -271,7 +272,8 @@ class GaussianBlock(Leaf):
         return probabilities[:, :count], probabilities[:, count:]
 
     def box(self, low: Tensor, high: Tensor) -> Tensor:
-        parameters, atoms = self._current(low, high), self._atoms
+        parameters = self._current(low, high)
+        atoms = self._atoms
         at_atoms, smooth = self._outcome_probabilities(parameters)
         bounded = (low > -math.inf) | (high < math.inf)
         # The largest finite values have scores in the hundreds, which is as good as infinite.
@@ -288,7 +290,8 @@ class GaussianBlock(Leaf):
         return torch.cat(masses, 1)[:, order.argsort()]
 
     def moments(self) -> Moments:
-        parameters, atoms = self._current(), self._atoms
+        parameters = self._current()
+        atoms = self._atoms
         centre = self._warps.inverse(parameters.laws.centre[:, None])[:, 0]
         first, second = warped_moments(parameters.laws, self._warps, centre)
         if len(atoms):

@@ -30,7 +30,8 @@ def draw_scores(laws: Laws, chosen: Tensor, z: Tensor, generator: torch.Generato
 
 
 def _row_by_row(laws: Laws, chosen: Tensor, z: Tensor, noise: Tensor, levels: Tensor) -> Tensor:
-    missing, means = z.isnan().T, laws.means[chosen]
+    missing = z.isnan().T
+    means = laws.means[chosen]
     if missing.all():
         weights = laws.weights[chosen]
         expected = means

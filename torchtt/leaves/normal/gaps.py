@@ -80,15 +80,19 @@ class Conditioned:
         return shares / shares.sum(1, keepdim=True)
 
     def _with_gaps(self) -> tuple[Tensor, Tensor]:
-        laws, mostly_seen = self.laws, self.patterns.mostly_seen
+        laws = self.laws
+        mostly_seen = self.patterns.mostly_seen
         distances = self.filled.new_zeros(len(laws), self.filled.shape[1])
         volumes = laws.log_determinants[:, None] * (2 * self.counts >= laws.width)
         if mostly_seen is None:
             distances = laws.distances(self.filled)
         elif len(mostly_seen):
             distances = distances.index_copy(1, mostly_seen, laws.distances(self.filled[:, mostly_seen]))
-        rows, distance_changes, volume_changes = [], [], []
-        kept, numbers = [], 0
+        rows = []
+        distance_changes = []
+        volume_changes = []
+        kept = []
+        numbers = 0
         for solved in self.solved():
             group = solved.group
             # Moving the gaps to their best values shortens the distance of the filled row.
@@ -116,7 +120,8 @@ class Conditioned:
                 yield self._solve(piece)
 
     def _solve(self, group: Group) -> Solved:
-        laws, chosen = self.laws, group.chosen
+        laws = self.laws
+        chosen = group.chosen
         if group.by_gaps:
             matrices = submatrices(laws.precisions, chosen, chosen)
             offsets = self.filled[:, group.rows] - laws.centre[:, None, None]
@@ -130,7 +135,8 @@ class Conditioned:
 
     def _regression(self, solved: Solved, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """For gaps of shape (P, w): their means (N, P, w, R), and the loadings (N, P, c, w) that give them."""
-        laws, chosen = self.laws, solved.group.chosen
+        laws = self.laws
+        chosen = solved.group.chosen
         if solved.group.by_gaps:
             selection = (chosen[:, :, None] == wanted[:, None]).to(solved.whitening)
             loadings = solved.whitening @ selection
@@ -145,7 +151,9 @@ class Conditioned:
             Their conditional means (N, w, n), and their conditional covariances at scale 1, (N, w, w, n).
         """
         variables = torch.tensor(wanted, device=self.filled.device)
-        rows, means, covariances = [], [], []
+        rows = []
+        means = []
+        covariances = []
         for solved in self.solved():
             group = solved.group
             each = variables.expand(len(group.rows), -1)

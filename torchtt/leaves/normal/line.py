@@ -39,7 +39,9 @@ class NormalMixtureLaw(Law):
         atoms: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__(probabilities)
-        self._probabilities, self._means, self._deviations = probabilities, means, deviations
+        self._probabilities = probabilities
+        self._means = means
+        self._deviations = deviations
         self._warp = warp or Warps.identity(1, means.device)
         self._atoms, self._atom_probabilities = atoms or (self._zeros[:0], probabilities[:0].double())
 
@@ -64,13 +66,16 @@ class NormalMixtureLaw(Law):
     def mean(self) -> Tensor:
         components, rows = (self._probabilities > _NEGLIGIBLE).nonzero().T
         probabilities = self._probabilities[components, rows]
-        means, deviations = self._means[components, rows], self._deviations[components, rows]
+        means = self._means[components, rows]
+        deviations = self._deviations[components, rows]
         centre = self._value(self._zeros[:1])
         expected = self._value(means) - centre
         # Where the warp is straight across a component, the mean passes through it.
-        low, high = means - _REACH * deviations, means + _REACH * deviations
+        low = means - _REACH * deviations
+        high = means + _REACH * deviations
         bent = (~self._warp.straight(low[None], high[None])[0]).nonzero()[:, 0]
-        means, deviations = means[bent], deviations[bent]
+        means = means[bent]
+        deviations = deviations[bent]
         total = torch.zeros_like(means)
         for point, weight in zip(*normal_rule(means, _POINTS, _REACH), strict=True):
             total = total + weight * (self._value(means + deviations * point) - centre)

@@ -55,8 +55,11 @@ class Runs:
 
     def second_moments(self, y: Tensor, weights: Tensor) -> Tensor:
         """Each law's sum of y yᵀ over its rows of y (k, n), with weights (R, L): shape (N, k, k)."""
-        size, side, length = len(self.run_counts), len(y), self.rows.shape[1]
-        points, roots = y.T.contiguous(), weights.to(y.dtype).sqrt()[:, :, None]
+        size = len(self.run_counts)
+        side = len(y)
+        length = self.rows.shape[1]
+        points = y.T.contiguous()
+        roots = weights.to(y.dtype).sqrt()[:, :, None]
         moments = y.new_zeros(size, side, side)
 
         def weighted(some: slice) -> Tensor:

@@ -43,6 +43,9 @@ _SCARCE = 0.75
 _POOLED_SWEEP = 2e10
 _MEMBER_SIZES = (1.0, 1.4, 1.0, 2.0)
 _FEWEST_MEMBERS = 3
+# So few rows choose the first size mostly by chance, so smaller mixtures hedge it.
+_FEW_ROWS = 600
+_MEMBER_SIZES_FOR_FEW_ROWS = (1.0, 0.2, 1.4, 0.5)
 # If growth ends with the laws this short of rows, the rows beyond the memory budget will support more of them. The best
 # number of laws grows about as this power of the number of rows.
 _SHORT_OF_ROWS = 0.2
@@ -112,12 +115,14 @@ class BlockFit:
     """
 
     def __init__(self, trainer: Trainer, limits: Limits) -> None:
-        self.trainer, self.limits = trainer, limits
+        self.trainer = trainer
+        self.limits = limits
         self._cached: tuple[int, Folds] | None = None
 
     @cached_property
     def _largest(self) -> int:
-        trainer, most = self.trainer, self.limits.laws
+        trainer = self.trainer
+        most = self.limits.laws
         if self.limits.pools and most >= MOST_LAWS and trainer.sweep_cost(most) <= _POOLED_SWEEP:
             most //= _FEWEST_MEMBERS
         by_rows = trainer.training.count / (_ROWS_FOR_A_LAW + min(trainer.width, _MOST_FURTHER_ROWS))
@@ -140,7 +145,8 @@ class BlockFit:
             size = min(state.target or self._largest, math.ceil(_GROWTH * state.current.progress.size))
             progress = trainer.grown(folds, state.current.progress, size, "split", len(state.members), state.steps)
         else:
-            progress, size = state.current.progress, state.current.progress.size
+            progress = state.current.progress
+            size = state.current.progress.size
         wanted_rows = trainer.wanted_rows(size) if state.stage == "grow" else math.inf
         current = trainer.swept(folds, progress, _SWEEPS, wanted_rows)
         if not math.isfinite(current.score):
@@ -174,7 +180,8 @@ class BlockFit:
             if trainer.cost(size, trainer.training.count) > _COSTLY_SWEEP:
                 return _COSTLY_GAIN * gain, 1
             return gain, _PATIENCE
-        gain, larger = trainer.width * _GAIN_OF_A_ROUND, math.ceil(_GROWTH * size)
+        gain = trainer.width * _GAIN_OF_A_ROUND
+        larger = math.ceil(_GROWTH * size)
         cost = trainer.sweep_cost(larger)
         if cost > _COSTLY_SWEEP and trainer.scarcity(larger, trainer.training.count) > _SCARCE:
             return _COSTLY_GAIN * gain, 1
@@ -191,9 +198,11 @@ class BlockFit:
 
     def _finished(self, state: BlockState, best: Scored) -> BlockState:
         members = (*state.members, best)
-        first, total = members[0].progress.size, sum(member.progress.size for member in members)
+        first = members[0].progress.size
+        total = sum(member.progress.size for member in members)
         if self.limits.pools and first > 1 and len(members) < len(_MEMBER_SIZES) and state.steps < self.limits.steps:
-            target = min(self._largest, math.ceil(first * _MEMBER_SIZES[len(members)]))
+            sizes = _MEMBER_SIZES_FOR_FEW_ROWS if self.trainer.training.count < _FEW_ROWS else _MEMBER_SIZES
+            target = min(self._largest, math.ceil(first * sizes[len(members)]))
             if total + target <= self.limits.laws and self.trainer.sweep_cost(total + target) <= _POOLED_SWEEP:
                 return BlockState(view=state.view, target=target, members=members)
         # Plain EM over the stream would undo the tempering.
@@ -217,13 +226,16 @@ class BlockFit:
             state: After at least one step.
             with_held_out: Whether the held-out rows join the sums.
         """
-        trainer, view = self.trainer, state.view
+        trainer = self.trainer
+        view = state.view
         members = state.members or tuple(filter(None, [state.best]))
         assert view is not None and members
-        count, held_out = state.streamed_rows or trainer.training.count, trainer.held_out
+        count = state.streamed_rows or trainer.training.count
+        held_out = trainer.held_out
         parts = []
         for member in members:
-            sums, shrinkage = member.progress.total(), member.progress.tuning.shrinkage
+            sums = member.progress.total()
+            shrinkage = member.progress.tuning.shrinkage
             mixed = Mixed.fitted(sums, count, shrinkage, view)
             if with_held_out and held_out is not None and not state.awaits_stream:
                 power = trainer.power(member.progress.size, count)

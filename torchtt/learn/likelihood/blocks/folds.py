@@ -95,7 +95,8 @@ class Tuning:
 
     def moved(self, slopes: Sequence[float]) -> Tuning:
         """Move each pull one notch uphill. Only the slopes' signs count, since their sizes differ vastly."""
-        pulls, notches = {}, []
+        pulls = {}
+        notches = []
         for (name, pull), notch, slope in zip(asdict(self.shrinkage).items(), self.notches, slopes, strict=True):
             if slope:
                 size = abs(notch) * (_NOTCH_GROWTH if slope * notch > 0 else 0.5)
@@ -192,7 +193,9 @@ class Folds:
     """
 
     def __init__(self, rows: Rows, view: View, dtype: torch.dtype, salt: int = 0) -> None:
-        self.rows, self.view, self.dtype = rows, view, dtype
+        self.rows = rows
+        self.view = view
+        self.dtype = dtype
         self.count = rows.count
         self.total_rows = sum(rows.group.gather(len(rows)))
         self._parts = math.ceil(self.total_rows / (FOLDS * ROWS_IN_A_RUN * 0.9))
@@ -236,7 +239,8 @@ class Folds:
         Returns:
             The new progress, and the mean log-likelihood of the rows under the laws of the other folds.
         """
-        folds, tuning = list(progress.folds), progress.tuning
+        folds = list(progress.folds)
+        tuning = progress.tuning
         log_likelihood = weight = 0.0
         for fold in range(FOLDS):
             others = add_up(folds[:fold] + folds[fold + 1 :])
@@ -249,14 +253,18 @@ class Folds:
 
     def _slopes(self, laws: Laws, fitted_to: Sums, judged_on: Sums, shrinkage: Shrinkage) -> list[float]:
         """How the likelihood of one fold changes with each pull on the laws that the other folds gave."""
-        own, others = Statistics(*judged_on[:-1]), Statistics(*fitted_to[:-1])
+        own = Statistics(*judged_on[:-1])
+        others = Statistics(*fitted_to[:-1])
         offsets = own.moments[:, 1:, :1] - own.moments[:, :1, :1] / 2 * laws.means[:, :, None]
         cross = offsets * laws.means[:, None]
-        scatter, precisions = own.moments[:, 1:, 1:] - cross - cross.mT, laws.precisions
+        scatter = own.moments[:, 1:, 1:] - cross - cross.mT
+        precisions = laws.precisions
         if self.dtype == torch.float32 and laws.suit_float32:
-            scatter, precisions = scatter.float(), precisions.float()
+            scatter = scatter.float()
+            precisions = precisions.float()
         gradient = (precisions @ scatter @ precisions).double() - own.shares[:, None, None] * laws.precisions
-        covariances, rows = others.centred()[1], others.shares * self.count
+        covariances = others.centred()[1]
+        rows = others.shares * self.count
         now = shrunk(covariances, rows, shrinkage, self.view.floor)
         slopes = []
         for name, pull in asdict(shrinkage).items():
@@ -282,14 +290,16 @@ class StreamedFolds(Folds):
 
     def __init__(self, data: Data, view: View, dtype: torch.dtype, count: float) -> None:
         super().__init__(data.sample.select(slice(1)), view, dtype)
-        self.data, self.count = data, count
+        self.data = data
+        self.count = count
 
     def _terms(self, mixed: Mixed, fold: int, wanted_rows: float, power: float) -> list[Tensor]:
         waiting: list[Rows] = []
         totals: list[Tensor] = []
 
         def add_waiting() -> None:
-            x, weights = torch.cat([rows.x for rows in waiting], 1), torch.cat([rows.weights for rows in waiting])
+            x = torch.cat([rows.x for rows in waiting], 1)
+            weights = torch.cat([rows.weights for rows in waiting])
             runs = runs_of(replace(waiting[0], x=x, weights=weights), self.view)
             found = add_up(mixed.terms(*run, self.dtype, power) for run in runs)
             totals[:] = add_up([totals, found]) if totals else found

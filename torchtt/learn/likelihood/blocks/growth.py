@@ -28,7 +28,8 @@ def grown(progress: Progress, laws: Laws, rows: Tensor, size: int, generator: to
     order = rows.argsort(descending=True, stable=True)
     alive = order[: max(1, int((rows >= _FEWEST_ROWS).sum()))]
     splits = max(0, min(size - len(alive), len(alive)))
-    split, kept = alive[:splits], alive[splits:]
+    split = alive[:splits]
+    kept = alive[splits:]
     maps = _halves(laws.select(split), generator)
 
     def divided(sums: Sums) -> list[Tensor]:

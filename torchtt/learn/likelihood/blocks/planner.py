@@ -151,8 +151,10 @@ class Planner:
     def _misfits(self, blocks: Sequence[FittedBlock], held_out: Tensor) -> bool:
         unexplained = gain = 0.0
         for block in blocks:
-            columns, positions = list(block.columns), self._positions(block.columns)
-            leaf, weights = copy.deepcopy(block.leaf).cpu(), block.weights.cpu()
+            columns = list(block.columns)
+            positions = self._positions(block.columns)
+            leaf = copy.deepcopy(block.leaf).cpu()
+            weights = block.weights.cpu()
             sample = self.data.common_sample[columns].cpu()
             places = {position: place for place, position in enumerate(positions)}
             pairs = [(places[first], places[second]) for first, second in self._ties.links(positions)]
@@ -183,7 +185,8 @@ class Planner:
 
     def block_fit(self, design: Groups, number: int, component: int, rows: tuple[Rows, Rows | None]) -> BlockFit:
         """The fit of one of a design's blocks, on the given training and held-out rows."""
-        columns, options = list(design[number]), self.options
+        columns = list(design[number])
+        options = self.options
         sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
         most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
         by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
@@ -226,7 +229,8 @@ class Planner:
         """The mutual information (d, d) from which the tree over the leaves is chosen."""
         design = tuple(block.columns for block in blocks)
         if design not in self._dependence:
-            groups, bases = [list(group) for group in design], self.bases_with(blocks, 2)
+            groups = [list(group) for group in design]
+            bases = self.bases_with(blocks, 2)
             found = neighbours.dependence_between(self.data.sample, self.data.common_sample, bases, groups)
             self._dependence[design] = found
         return self._dependence[design]

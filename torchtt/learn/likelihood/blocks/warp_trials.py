@@ -12,6 +12,8 @@ from torchtt.learn.likelihood.blocks.trainer import FEWEST_ROWS_IN_A_SWEEP, Scor
 
 # Straight warps keep moments exact, so others must win by this many nats for each variable.
 _GAIN_OF_A_WARP = 2e-3
+# They must also win by a standard error. Two fair warps differ on a row by about this variance for each variable.
+_VARIANCE_OF_A_DIFFERENCE = 0.05
 # Where straight warps beat normal scores by this much for each variable, the ties are linear and no stretch is tried.
 _CLEARLY_STRAIGHT = 0.06
 # What a sweep of a trial may cost, and all the steps that stretch the warps.
@@ -41,12 +43,17 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
 
     bare = warping.straightened(normal)
     view, trial = _trial(trainer, warping.straight_line(normal), size)
-    score = trial.score + _GAIN_OF_A_WARP * trainer.width
+    judges = trainer.training if trainer.held_out is None else trainer.held_out
+    noise = math.sqrt(_VARIANCE_OF_A_DIFFERENCE * trainer.width / judges.count)
+    score = trial.score + _GAIN_OF_A_WARP * trainer.width + noise
     normal_view, normal_trial = _trial(trainer, warping.with_tails(normal), size)
     if normal_trial.score < score - _CLEARLY_STRAIGHT * trainer.width:
         return view
     if normal_trial.score > score or not math.isfinite(score):
-        bare, view, trial, score = normal, normal_view, normal_trial, normal_trial.score
+        bare = normal
+        view = normal_view
+        trial = normal_trial
+        score = normal_trial.score
 
     stretched = _stretched(trainer, bare, view, trial.progress, effort, max_steps)
     if stretched is None:
@@ -72,7 +79,8 @@ def _stretched(
     trainer: Trainer, bare: Warps, view: View, progress: Progress, effort: float, max_steps: int
 ) -> Warps | None:
     """None where the rows are too few to tell, the steps would cost too much, or wild values lie beyond the tails."""
-    count, fewest = trainer.sample.shape[1], _ROWS_FOR_A_VARIABLE * trainer.width
+    count = trainer.sample.shape[1]
+    fewest = _ROWS_FOR_A_VARIABLE * trainer.width
     batch_size = min(count, max(int(_BATCH_SIZE * effort**0.5), fewest))
     affordable = effort * _STRETCHING / trainer.cost(progress.size, batch_size)
     steps = int(min(effort * min(_MOST_STEPS, count / _ROWS_FOR_A_STEP), affordable, 4 * max_steps))

@@ -68,7 +68,8 @@ def with_tails(warps: Warps) -> Warps:
     """The warps, continued straight at each end with their outer slope or their mean slope, whichever is less."""
     longer = []
     for warp in warps.singles():
-        knots, scores = warp.knots, warp.scores
+        knots = warp.knots
+        scores = warp.scores
         mean_run = (knots[-1] - knots[0]) / (scores[-1] - scores[0])
         runs = [max(mean_run, (knots[a] - knots[b]) / (scores[a] - scores[b])) for a, b in ((1, 0), (-1, -2))]
         left, right = (min(_LARGEST_VALUE, STRAIGHT_TAIL * run) for run in runs)
@@ -88,9 +89,12 @@ class Stretcher:
     """
 
     def __init__(self, warps: Warps, view: View, sample: Tensor, generator: torch.Generator) -> None:
-        self.warps, self.view, self.generator = warps, view, generator
+        self.warps = warps
+        self.view = view
+        self.generator = generator
         rows = view.scored(sample)
-        self.outcomes, self.seen = rows.outcomes, ~rows.scores.isnan()
+        self.outcomes = rows.outcomes
+        self.seen = ~rows.scores.isnan()
         # Blurred by the steps between them, repeated values give a piece no reason to stretch.
         noise = normals(rows.scores.shape, generator).to(rows.scores)
         scores = (rows.scores + view.floor.sqrt()[:, None] * noise).nan_to_num(0.0)
@@ -129,7 +133,9 @@ class Stretcher:
             sums[1:-1] = [part.sum(1, keepdim=True) for part in sums[1:-1]]
         for step in range(steps):
             batch = integers(count, batch_size, self.generator).to(self.pieces.device)
-            pieces, offsets, seen = self.pieces[:, batch], self.offsets[:, batch], self.seen[:, batch]
+            pieces = self.pieces[:, batch]
+            offsets = self.offsets[:, batch]
+            seen = self.seen[:, batch]
             stretch = log_stretch.exp()
             scores = self._knot_scores(stretch).gather(1, pieces) + stretch.gather(1, pieces) * offsets
             rows = ScoredRows(scores.masked_fill(~seen, math.nan), scores.new_zeros(1), self.outcomes[:, batch])
