@@ -87,7 +87,7 @@ def measure(names: list[str], folder: Path, steps: int) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    options = arguments(__doc__, list(CASES), steps=1500, logs="")
+    options = arguments(__doc__, list(CASES), steps=800, logs="")
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     torch.manual_seed(options.seed)

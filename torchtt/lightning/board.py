@@ -26,8 +26,17 @@ class Board:
         self.writers = [logger.experiment for logger in loggers if isinstance(logger, TENSORBOARD_LOGGERS)]
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
-        for logger in self.loggers if values else ():
-            logger.log_metrics(values, step)
+        """TensorBoard gets them as one event, since each event costs a tenth of a millisecond and a write."""
+        if not values:
+            return
+        for logger in self.loggers:
+            if not isinstance(logger, TENSORBOARD_LOGGERS):
+                logger.log_metrics(values, step)
+        self._write([Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()], step)
+
+    def _write(self, values: list[Any], step: int) -> None:
+        for writer in self.writers:
+            writer._get_file_writer().add_summary(Summary(value=values), step)
 
     def histogram(self, tag: str, values: Sequence[float], step: int) -> None:
         for writer in self.writers:
@@ -39,8 +48,7 @@ class Board:
         entry = Summary.Image(
             height=image.height, width=image.width, colorspace=3, encoded_image_string=encoded.getvalue()
         )
-        for writer in self.writers:
-            writer._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=entry)]), step)
+        self._write([Summary.Value(tag=tag, image=entry)], step)
 
     def group(self, prefixes: Sequence[str]) -> None:
         """On the tab Custom Scalars, draw all figures whose tags start with one prefix in one chart."""

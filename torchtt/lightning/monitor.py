@@ -127,10 +127,12 @@ class _Watch:
         for fit in self.fits:
             with self._working(fit):
                 record = fit.learner.history[-1]
-                self._log_structure(fit, record, redraw=record.stage == "adapt")
+                self._log_ranks(fit, record)
+                if record.stage == "adapt" or (self._is_new(fit, record) and self._can_afford(self.report_seconds)):
+                    self._draw_tree(fit, record)
                 if record.validation_risk is not None:
                     self.board.scalars({fit.tag("held_out_risk"): record.validation_risk}, self.step)
-        if self.due and self._can_afford_a_report():
+        if self.due and self._can_afford(2 * self.report_seconds):  # this report, and the one at the end
             self._report()
 
     def finish(self) -> None:
@@ -145,11 +147,10 @@ class _Watch:
         for subject in self.subjects:
             subject.unwatch()
 
-    def _can_afford_a_report(self) -> bool:
-        """Whether the time allows for this report, and for the one at the end."""
-        if self.monitor.every_n_steps is not None or not self.report_seconds:
+    def _can_afford(self, seconds: float) -> bool:
+        if self.monitor.every_n_steps is not None or not seconds:
             return True
-        return self.monitor.seconds + 2 * self.report_seconds <= _TIME_SHARE * (time.perf_counter() - self.started)
+        return self.monitor.seconds + seconds <= _TIME_SHARE * (time.perf_counter() - self.started)
 
     @contextmanager
     def _working(self, subject: Subject) -> Iterator[None]:
@@ -168,7 +169,9 @@ class _Watch:
             with self._working(subject):
                 model = subject.density()
                 if subject not in self.fits:
-                    self._log_structure(subject, model)
+                    self._log_ranks(subject, model)
+                if self._is_new(subject, model):
+                    self._draw_tree(subject, model)
                 self._log_states(subject, model)
                 self._log_marginals(subject, model)
         self.reported, self.report_seconds = self.step, self.monitor.seconds - before
@@ -178,7 +181,7 @@ class _Watch:
             return [str(name) for name in self.names]
         return [str(variable) for variable in range(d)]
 
-    def _log_structure(self, subject: Subject, source: Density | Record, redraw: bool = False) -> None:
+    def _log_ranks(self, subject: Subject, source: Density | Record) -> None:
         tree, by_node = source.tree, source.ranks
         ranks = [by_node[node] for node in tree.nodes]
         if len(tree) <= _MOST_CHARTED_NODES:
@@ -186,9 +189,16 @@ class _Watch:
             self.board.scalars(dict(zip(tags, ranks, strict=False)), self.step)
         else:
             self.board.histogram(subject.tag("ranks"), ranks[:-1], self.step)
-        if self.board.writers and (redraw or self.drawn.get(subject.name) != by_node):
-            self.drawn[subject.name] = by_node
-            self.board.picture(subject.tag("tree"), pictures.draw_tree(tree, ranks, self._names(tree.d)), self.step)
+
+    def _is_new(self, subject: Subject, source: Density | Record) -> bool:
+        return self.drawn.get(subject.name) != source.ranks
+
+    def _draw_tree(self, subject: Subject, source: Density | Record) -> None:
+        tree, by_node = source.tree, source.ranks
+        self.drawn[subject.name] = by_node
+        if self.board.writers:
+            picture = pictures.draw_tree(tree, [by_node[node] for node in tree.nodes], self._names(tree.d))
+            self.board.picture(subject.tag("tree"), picture, self.step)
 
     def _log_states(self, subject: Subject, model: Density) -> None:
         uses = subject.state_use(model)
