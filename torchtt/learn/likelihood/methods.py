@@ -178,29 +178,41 @@ class OnlineEM(Method):
         wanted = min(largest_core / _ENTRIES_A_ROW, self.rows.effective_rows / _FEWEST_BATCHES_OF_LARGE_CORES)
         return max(wanted, self.rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES))
 
+    @property
+    def _power(self) -> float:
+        return _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
+
+    def _step_size(self, rate: float) -> float:
+        """The share of the running statistics that a batch replaces. One batch of all rows has no noise to damp."""
+        if len(self.batches) == 1:
+            return 1.0
+        full_size = _STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE
+        return full_size * min(1.0, rate / _RATE_THAT_ONLY_AVERAGES)
+
     def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> tuple[list[Tensor], float]:
         cache = self.rows.prepared[key] if self._keeps_features else None
         *statistics, log_likelihood, total = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
         return [part / float(total) for part in statistics], float(log_likelihood / total)
 
     def step(self, progress: EMProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
-        running, count = (progress or self._first).running, self.rows.training.count
+        progress = progress or self._first
+        running = progress.running
+        count = self.rows.training.count
         used = _given_smoothing(self.em, self.options) or smoothing
-        power = _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
-        size = min(1.0, rate / _RATE_THAT_ONLY_AVERAGES) * (_STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE)
-        is_exact = len(self.batches) == 1
-        schedule, training = self._schedule(generator), 0.0
+        power, size = self._power, self._step_size(rate)
+        schedule = self._schedule(generator)
+        training = 0.0
         average = [torch.zeros_like(part) for part in running]
         for batch in schedule:
             self.em.maximise(running, count, used)
             statistics, log_likelihood = self._expect(self.batches[batch], batch, power)
-            running = [old.lerp(new, 1.0 if is_exact else size) for old, new in zip(running, statistics, strict=True)]
+            running = [old.lerp(new, size) for old, new in zip(running, statistics, strict=True)]
             for total, part in zip(average, running, strict=True):
                 total.add_(part, alpha=1 / len(schedule))
             training += log_likelihood / len(schedule)
-        if is_exact:
+        if len(self.batches) == 1:
             average = running
-        elif rate < 1 and progress is not None and progress.average is not None:
+        elif rate < 1 and progress.average is not None:
             average = [old.lerp(new, _NEW_AVERAGE) for old, new in zip(progress.average, average, strict=True)]
         self.em.maximise(average, count, used)
         if power != 1:

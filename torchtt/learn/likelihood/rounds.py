@@ -140,15 +140,20 @@ class Rounds:
     def first(self, most_rounds: float) -> tuple[Search, TreeDensity]:
         """The first model, and a search that is already over if the caller has left nothing to choose."""
         task, options = self.task, self.task.options
+        # Without held-out rows nothing can judge a finer spline, so the splines start at their final size.
         size = min(self._affordable_rank, _FIRST_RANK if self._holds_out else _MAX_RANK_WITHOUT_HELD_OUT_ROWS)
         intervals = max(2, round(_INTERVALS_A_STATE * size))
-        bases, finer = self.bases(intervals), self.bases(2 * intervals)
-        free = [variable for variable, basis in enumerate(bases) if basis != finer[variable]]
-        search = Search(intervals=dict.fromkeys(free if self._holds_out else (), intervals), most_rounds=most_rounds)
+        bases = self.bases(intervals)
+        search = Search(most_rounds=most_rounds)
+        if self._holds_out:
+            finer = self.bases(2 * intervals)
+            free = [variable for variable, basis in enumerate(bases) if basis != finer[variable]]
+            search = replace(search, intervals=dict.fromkeys(free, intervals))
         if task.ranks is not None and not search.intervals:
             search = replace(search, phase="over")
 
-        generator, tree = task.generator("first model", self.component), task.tree
+        generator = task.generator("first model", self.component)
+        tree = task.tree
         factorised = options.factorised or task.ranks is None
         if tree is None:
             perturbation = generator if self.component else None
@@ -268,7 +273,8 @@ class Rounds:
 
     def _too_coarse(self, search: Search) -> list[int]:
         """The variables whose splines the next round refines."""
-        model, coarse = search.model, []
+        model = search.model
+        coarse = []
         for leaf, core in zip(model.leaf_list, model.network.cores(), strict=False):
             intervals = search.intervals.get(leaf.columns[0], _MOST_INTERVALS)
             functions_used = float(torch.special.entr(core).sum(0).median().exp())
@@ -277,7 +283,8 @@ class Rounds:
         return self.task.data.group.gather(coarse)[0]
 
     def _over(self, search: Search, smoothing: Smoothing, generator: torch.Generator) -> tuple[Search, TreeDensity]:
-        model, search = search.model, replace(search, phase="over")
+        model = search.model
+        search = replace(search, phase="over")
         if self.task.ranks is not None:
             return search, model
         if self.component == 0 and self._holds_out:
@@ -325,7 +332,9 @@ class Rounds:
 
     def _cap(self, model: TreeDensity) -> Cap:
         affordable = memory_cap(model, self.task.options.memory)
-        return Cap(self._max_rank, "max_rank") if self._max_rank <= affordable else Cap(affordable, "memory")
+        if affordable < self._max_rank:
+            return Cap(affordable, "memory")
+        return Cap(self._max_rank, "max_rank")
 
     @cached_property
     def _variable_bases(self) -> list[Basis]:
