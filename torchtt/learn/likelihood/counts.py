@@ -30,6 +30,8 @@ class Smoothing(NamedTuple):
     """The pseudo-rows that each value of the parent spreads over all values of the child."""
     rows_a_pair: float
     """Further pseudo-rows for each pair seen with that value, since variety foretells more variety."""
+    rows_a_lack: float
+    """Further pseudo-rows for each pair that it lacks of the most that any value has, in case all have that many."""
     variety: float
     """The weight, beside 1 for a child's frequency, of the number of parents that it was seen with."""
     evenness: float
@@ -37,10 +39,10 @@ class Smoothing(NamedTuple):
 
 
 # The least pseudo-rows and evenness keep every pair possible, at a cost of a hundredth of a row.
-_LEAST = Smoothing(bonus=-0.95, rows=0.01, rows_a_pair=1e-4, variety=1e-3, evenness=1e-3)
-_MOST = Smoothing(bonus=1e3, rows=1e7, rows_a_pair=1e2, variety=1e3, evenness=1e3)
+_LEAST = Smoothing(bonus=-0.95, rows=0.01, rows_a_pair=1e-4, rows_a_lack=1e-4, variety=1e-3, evenness=1e-3)
+_MOST = Smoothing(bonus=1e3, rows=1e7, rows_a_pair=1e2, rows_a_lack=1e2, variety=1e3, evenness=1e3)
 # Added before taking logarithms, which is the scale on which the tuning moves.
-_SHIFT = np.array(Smoothing(1, 0, 0, 0, 0))
+_SHIFT = np.array(Smoothing(1, 0, 0, 0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -139,8 +141,10 @@ class _Tally:
         """Laplace's rule, Good-Turing's discount for a strong tie, and heavy smoothing for a weak one."""
         singles, doubles = self.is_single.sum(), (self.observations.round() == 2).sum()
         discount = float(np.clip(singles / max(1, singles + 2 * doubles), 0.01, 0.9))
-        strong = Smoothing(-discount, rows=0.1, rows_a_pair=discount, variety=1.0, evenness=0.01)
-        weak = Smoothing(0.0, rows=len(self.child_rows), rows_a_pair=0.01, variety=0.01, evenness=0.01)
+        strong = Smoothing(-discount, rows=0.1, rows_a_pair=discount, rows_a_lack=0.01, variety=1.0, evenness=0.01)
+        weak = Smoothing(
+            0.0, rows=len(self.child_rows), rows_a_pair=0.01, rows_a_lack=1e-4, variety=0.01, evenness=0.01
+        )
         laplace = weak._replace(rows_a_pair=_LEAST.rows_a_pair, evenness=_MOST.evenness)
         return [laplace, strong, weak, weak._replace(rows=10 * weak.rows)]
 
@@ -167,10 +171,14 @@ class _Tally:
 
     def probabilities(self, smoothing: Smoothing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A `SparseTable`'s own probabilities, spill and back-off."""
-        spilled = smoothing.rows + smoothing.rows_a_pair * self.parent_pairs
+        spilled = self._spilled(smoothing, self.parent_pairs)
         totals = self.parent_rows + smoothing.bonus * self.parent_pairs + spilled
         own = (self.rows + smoothing.bonus * self.unit) / totals[self.parents]
         return own, spilled / totals, self._backoff(smoothing, self.child_rows, self.child_pairs)
+
+    def _spilled(self, smoothing: Smoothing, pairs: np.ndarray) -> np.ndarray:
+        lacking = self.parent_pairs.max() - pairs
+        return smoothing.rows + smoothing.rows_a_pair * pairs + smoothing.rows_a_lack * lacking
 
     def _backoff(self, smoothing: Smoothing, rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         frequency, variety = rows / self.child_rows.sum(), pairs / self.child_pairs.sum()
@@ -181,7 +189,7 @@ class _Tally:
         """The mean log-probability of a row under the table of all the other rows."""
         vanished = self.unit * self.is_single
         pairs = self.parent_pairs[self.parents] - vanished
-        spilled = smoothing.rows + smoothing.rows_a_pair * pairs
+        spilled = self._spilled(smoothing, pairs)
         totals = self.parent_rows[self.parents] - self.unit + smoothing.bonus * pairs + spilled
         own = self.rows - self.unit + smoothing.bonus * self.unit * (self.observations - 1).clip(0, 1)
         backoff = self._backoff(

@@ -8,6 +8,7 @@ held-out rows decide. The whole forest is among the candidates, so a fit does no
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -217,9 +218,15 @@ class Ties:
         singles = [edge for edge in strongest if frozenset(edge) not in joined][:_MOST_SINGLE_EDGES]
         ties = {(frozenset(edge), top): False for edge in singles for top in edge}
         ties |= {(members, self._best_top(members, tops)): False for members in self._connected(self.many_valued)}
+        degrees = Counter(variable for edge in self.edges for variable in edge)
         for members in self._connected(self.edges):
-            if self.sizes[list(members)].max() > FEW_CATEGORIES or (with_small and self.tree is None):
+            is_many_valued = self.sizes[list(members)].max() > FEW_CATEGORIES
+            if is_many_valued or (with_small and self.tree is None):
                 ties[members, self._best_top(members, tops)] = with_small
+            # A chain's tables are most regular in the direction in which it was made.
+            ends = sorted(member for member in members if degrees[member] == 1)
+            if is_many_valued and len(ends) == 2:
+                ties |= {(members, end): with_small for end in ends}
         return [_Tie(members, top, is_group) for (members, top), is_group in ties.items()]
 
     def _connected(self, edges: list[Edge]) -> Iterator[frozenset[int]]:
