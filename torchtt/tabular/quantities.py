@@ -52,7 +52,7 @@ def numeric_column(
     elif not smooth:
         column.decimals = find_decimals(values, dtype)
         column.spacing, column.anchor = find_spacing(values, column.decimals) or (None, 0.0)
-    if not column.width and listable and len(values) <= _MOST_LEVELS_WITHOUT_A_GRID and counts.mean() >= 8:
+    if not column.width and listable and len(values) <= _MOST_LEVELS_WITHOUT_A_GRID and np.median(counts) >= 6:
         return Levels(name, kind, dtype, values.tolist())
 
     cells, merged = np.unique(column.cells_of(pd.Series(values)), return_inverse=True)
