@@ -314,7 +314,7 @@ class Density(nn.Module, ABC):
         for variable, value in values.items():
             number = as_numbers(value, f"the value of variable {variable}")
             if number.numel() != 1:
-                raise ValueError("condition takes one value a variable; for many rows use conditional or impute")
+                raise ValueError("condition takes one value for each variable; for many rows use conditional or impute")
             evidence[variable] = number.reshape(())
         kept = [variable for variable in range(self.d) if variable not in values]
         if not kept:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from torchtt._support.float64 import Float64Buffers
 from torchtt._support.hooks import refresh_weights
 from torchtt.bases.base import Basis
 from torchtt.bases.features import DenseFeatures, Features
@@ -19,7 +20,7 @@ from torchtt.network.nodes import format_variables
 from torchtt.tree import DimensionTree
 
 
-class Leaf(nn.Module, Basis):
+class Leaf(Float64Buffers, Basis):
     """N functions of k variables, as a module that holds their columns, buffers and parameters.
 
     The node above a leaf mixes its functions into a few states. A subclass supplies `size`, `features`, `box`,
@@ -208,16 +209,6 @@ class Leaf(nn.Module, Basis):
             dtype: The dtype in which EM runs its batches.
         """
         return None
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Every change of device or dtype comes through here."""
-        exact = {name: buffer for name, buffer in self.named_buffers(recurse=False) if buffer.dtype == torch.float64}
-        super()._apply(fn, recurse)
-        for name, before in exact.items():
-            after = self.get_buffer(name)
-            if after.dtype != torch.float64:
-                self._buffers[name] = before.to(after.device)
-        return self
 
 
 class LeafEM(ABC):
