@@ -29,7 +29,7 @@ _MOST_ROWS = 10_000
 _MOST_CALIBRATION_ROWS = 3_000
 _DRAWS = 3_000
 _FOLDS = 5
-_LEAST_BLUR = 0.001
+_BLUR_RANGE = (0.001, 0.3)
 _BLUR_BY_WIDTH = 0.3
 """A covariance's sampling error grows with the ratio of axes to rows, and the blur is this many times that ratio."""
 _HIDDEN_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -46,12 +46,15 @@ class Detector:
         covers: One for each fold of the training rows. There is none if no column varies.
         calibration: The oddness of held-out rows, if there are covers.
         novelty: The weight of new categories and broken relations.
+        open_lists: Whether each column holds numbers whose list of values is evidently incomplete. A new number there
+            is judged by its size alone.
     """
 
     embedding: Embedding
     covers: list[Cover]
     calibration: Calibration | None
     novelty: Novelty
+    open_lists: np.ndarray
 
     @classmethod
     def fit(cls, table: TableModel, rows: pd.DataFrame, rng: np.random.Generator) -> Self:
@@ -59,16 +62,20 @@ class Detector:
         cells = _cells(table.schema, rows)
         complete = _filled(table, rows, cells, rng)
         embedding = Embedding.fit(complete, [_category_count(column) for column in table.schema], rng)
-        novelty = Novelty.fit(table.encode(rows)[1] | _seen_once(table.schema, cells))
+        once = _seen_once(table.schema, cells)
+        has_axis = np.isin(np.arange(cells.shape[1]), embedding.numbers.places)
+        open_lists = has_axis & (once.any(0) | (np.ptp(complete, axis=0) == 0))
+        novelty = Novelty.fit(_unexpected(table, rows, open_lists) | (once & ~open_lists))
         if not len(embedding.owners):
-            return cls(embedding, [], None, novelty)
+            return cls(embedding, [], None, novelty, open_lists)
 
         points = embedding.coordinates(complete)
-        blurs = embedding.blurs + max(_LEAST_BLUR, _BLUR_BY_WIDTH * points.shape[1] / len(points))
+        blurs = embedding.blurs + np.clip(_BLUR_BY_WIDTH * points.shape[1] / len(points), *_BLUR_RANGE)
         folds = np.arange(len(points)) % _FOLDS
         covers = [Cover.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
         first = slice(_MOST_CALIBRATION_ROWS)
-        return cls(embedding, covers, _calibrate(embedding, covers, cells[first], complete[first], rng), novelty)
+        calibration = _calibrate(embedding, covers, cells[first], complete[first], rng)
+        return cls(embedding, covers, calibration, novelty, open_lists)
 
     @classmethod
     def of_draws(cls, table: TableModel, rng: np.random.Generator) -> Self:
@@ -77,7 +84,7 @@ class Detector:
 
     def scores(self, table: TableModel, rows: pd.DataFrame) -> np.ndarray:
         """For each plain row, the probability that a normal row is less odd."""
-        unexpected = table.encode(rows, complete=True)[1]
+        unexpected = _unexpected(table, rows, self.open_lists)
         cells, tails = _cells(table.schema, rows), np.empty(len(rows))
         for start in range(0, len(cells), _MOST_ROWS):
             tails[start : start + _MOST_ROWS] = self._tails(cells[start : start + _MOST_ROWS])
@@ -106,6 +113,7 @@ class Detector:
             [Cover(**cover) for cover in parts["covers"]],
             parts["calibration"] and Calibration(**parts["calibration"]),
             Novelty(**parts["novelty"]),
+            parts["open_lists"],
         )
 
 
@@ -179,6 +187,14 @@ def _filled(table: TableModel, rows: pd.DataFrame, cells: np.ndarray, rng: np.ra
             place = table.schema.index(name)
             complete[rows[name].isna().to_numpy(), place] = _cells(table.schema, values.to_frame(name))[:, place]
     return complete
+
+
+def _unexpected(table: TableModel, rows: pd.DataFrame, open_lists: np.ndarray) -> np.ndarray:
+    """Whether each cell breaks a relation, or is new to a list of values that was thought complete."""
+    unexpected = table.encode(rows, complete=True)[1]
+    if unexpected[:, open_lists].any():
+        unexpected &= ~(table.schema.read(rows)[1] & open_lists)
+    return unexpected
 
 
 def _seen_once(schema: Schema, cells: np.ndarray) -> np.ndarray:

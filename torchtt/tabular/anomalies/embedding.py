@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-_LINEAR_REACH = 4.0
+_LINEAR_REACH = 6.0
 """A number stays about as it is within so many robust deviations of its median, and grows as a logarithm beyond."""
 _DEVIATIONS_IN_80_PERCENT = 2.56
 _LEAST_ROBUST_SHARE = 0.1
@@ -49,20 +49,24 @@ class NumberAxes:
 
     @classmethod
     def fit(cls, cells: np.ndarray, places: np.ndarray) -> Self:
-        """The axes of some columns of complete rows, none of which is constant."""
+        """The axes of some columns of complete rows. A constant column gets one only if it shares the others' unit."""
         values = cells[:, places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
+        in_one_unit = _share_a_unit(values)
+        if not in_one_unit:
+            varies = np.ptp(values, axis=0) > 0
+            values, places = values[:, varies], places[varies]
         low, medians, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
         deviations = _deviations(values)
         robust = np.maximum((high - low) / _DEVIATIONS_IN_80_PERCENT, _LEAST_ROBUST_SHARE * deviations)
         robust = np.where(high > low, robust, deviations)
-        if _share_a_unit(values):
+        if in_one_unit:
             scales = _shared_scales(values, medians)
             reaches = _LINEAR_REACH * np.maximum(robust, scales)
         else:
             reaches = _LINEAR_REACH * robust
             scales = reaches * _compressed(values, medians, reaches).std(0)
         differences = np.diff(np.sort(values, axis=0), axis=0)
-        steps = np.where(differences > 0, differences, np.inf).min(0)
+        steps = np.where(differences > 0, differences, np.ptp(values, axis=0)).min(0)
         # A value stands for a uniform law over one step, but a rare flag must still stand out.
         blurs = np.minimum((steps / scales) ** 2 / 12, 1.0)
         return cls(places, medians, reaches, scales, blurs)
@@ -81,12 +85,13 @@ def _compressed(values: np.ndarray, medians: np.ndarray, reaches: np.ndarray) ->
 def _deviations(values: np.ndarray) -> np.ndarray:
     """Each column's standard deviation, even where squares would overflow or vanish."""
     ranges = np.ptp(values, axis=0)
-    return ranges * ((values - values[0]) / ranges).std(0)
+    return ranges * ((values - values[0]) / np.where(ranges > 0, ranges, 1.0)).std(0)
 
 
 def _share_a_unit(values: np.ndarray) -> bool:
     """Whether the columns look like the features of a network, the pixels of an image or the bands of a spectrum."""
     ranges = np.ptp(values, axis=0)
+    ranges = ranges[ranges > 0]
     return len(ranges) >= _FEWEST_COLUMNS_OF_ONE_UNIT and ranges.max() <= _RANGES_OF_ONE_UNIT * np.median(ranges)
 
 
@@ -154,7 +159,7 @@ class CategoryAxes:
 
 @dataclass
 class Embedding:
-    """The axes of all columns that vary: first the numbers', and then the categories'."""
+    """The axes of a table's columns: first the numbers', and then the categories'."""
 
     numbers: NumberAxes
     categories: list[CategoryAxes]
@@ -169,7 +174,8 @@ class Embedding:
             rng: The source of the directions of many-valued categories.
         """
         varying = np.flatnonzero(cells.max(0) > cells.min(0)).tolist()
-        numbers = NumberAxes.fit(cells, np.array([place for place in varying if not sizes[place]], dtype=np.int64))
+        is_complete_number = (np.array(sizes) == 0) & ~np.isnan(cells).any(0)
+        numbers = NumberAxes.fit(cells, np.flatnonzero(is_complete_number))
         places = [place for place in varying if sizes[place]]
         most_axes = max(1, _MOST_CATEGORY_AXES // max(1, len(places)))
         categories = [CategoryAxes.fit(cells, place, sizes[place], most_axes, rng) for place in places]

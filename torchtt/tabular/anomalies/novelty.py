@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+_COMMON_CHANCE = 0.02
+
 
 @dataclass
 class Novelty:
@@ -14,6 +16,7 @@ class Novelty:
 
     Attributes:
         chances: For each column, the share of normal rows with such a cell there or where they are rarer still.
+            A share of more than a few percent counts as 1.
         levels: The values that the least chance in a row takes on normal rows; 1 for a row without such a cell.
         shares: The share of normal rows at each of those levels.
     """
@@ -30,6 +33,8 @@ class Novelty:
         counts = np.maximum(unexpected.sum(0), 1)
         rarest = np.where(unexpected, counts, np.inf).min(1)
         chances = (np.searchsorted(np.sort(rarest), counts, side="right") + 0.5) / (n + 1)
+        # Common events say little, and would push many normal rows past the outliers that the covers find.
+        chances = np.minimum(chances * (1 + (chances / _COMMON_CHANCE) ** 2), 1.0)
         levels, rows = np.unique(np.where(unexpected, chances, 1.0).min(1), return_counts=True)
         return cls(chances, levels, rows / n)
 
