@@ -57,6 +57,12 @@ def test_cities_stay_in_their_countries_and_tied_to_the_rest():
     assert drawn[drawn[:, 0] < 100, 3].mean() - drawn[drawn[:, 0] >= 100, 3].mean() > 3
 
 
+def test_count_trees_can_be_switched_off():
+    x = sparse_chain([30, 20], 600)[0]
+    assert fit_likelihood(x, max_steps=1).columns == [[0, 1]]
+    assert fit_likelihood(x, max_steps=1, count_trees=False).columns == [[0], [1]]
+
+
 def test_independent_groups_meet_at_rank_one_and_each_edge_has_its_own_rank():
     rng = np.random.default_rng(2)
     x = np.c_[clusters(10, 6000), clusters(2, 6000, seed=1), rng.integers(4, size=6000)]

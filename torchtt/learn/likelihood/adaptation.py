@@ -58,7 +58,7 @@ class Adaptation:
         price: The nats a row that a stored value must earn.
         tree: The caller's tree, if any.
         dependence: That of the variables.
-        ties: The candidates for tables of counts.
+        ties: The candidates for tables of counts, unless the caller wants none.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class Adaptation:
         price: float,
         tree: DimensionTree | None,
         dependence: Dependence,
-        ties: Ties,
+        ties: Ties | None,
     ) -> None:
         self.training, self.held_out, self.price, self.tree, self.ties = training, held_out, price, tree, ties
         self.groups = dependence.groups()
@@ -135,7 +135,7 @@ class Adaptation:
         """Cut idle edges and make the ties that beat the network, as in `Ties.tie`. None if there are neither."""
         forest = LatentTree(model, self.tree)
         was_cut = tree_moves.cut_independent(forest, self.groups, self.held_out)
-        tied = self.ties.tie(forest, self.held_out, to_come)
+        tied = forest if self.ties is None else self.ties.tie(forest, self.held_out, to_come)
         if not self.training.group.gather(was_cut or tied is not forest)[0]:
             return None
         return self.agreed(tied.model())

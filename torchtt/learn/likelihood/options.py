@@ -34,6 +34,8 @@ class LikelihoodOptions(Options):
     """Whether inner nodes are factorised (r² numbers) or dense (r³)."""
     blocks: bool = True
     """Whether EM may try Gaussian blocks, when it chooses the continuous bases, the tree and the ranks."""
+    count_trees: bool = True
+    """Whether categorical variables may share a `CountTree` leaf, where counting explains their ties better."""
     smoothing: float | None = None
     """EM's pseudo-rows for each hidden state; by default tuned on held-out rows."""
     batch_size: int | None = None

@@ -350,6 +350,9 @@ class Rounds:
     def _adaptation(self) -> Adaptation:
         task, training = self.task, self.rows.training
         held_out = Probe(self.judges, _HELD_OUT_ROWS, task.generator("judges", self.component, task.data.group.rank))
-        max_rank, price = task.options.max_rank or math.inf, _PRICE_TO_KEEP * self.price
-        ties = Ties(self._variable_bases, self._dependence, training, price, max_rank, task.tree)
+        ties = None
+        if task.options.count_trees:
+            max_rank = task.options.max_rank or math.inf
+            price = _PRICE_TO_KEEP * self.price
+            ties = Ties(self._variable_bases, self._dependence, training, price, max_rank, task.tree)
         return Adaptation(training, held_out, self.price, task.tree, self._dependence, ties)
