@@ -53,7 +53,6 @@ _PRUNING_PASSES = 2
 _CONSTANT_RANGE = 1e-13
 # A default basis reaches beyond each extreme value by half the span of this many gaps beside it.
 _MARGIN_GAPS = 3
-_FLOAT_BYTES = 8
 
 _NO_NETWORK = Network(DimensionTree.linear(1), [])
 
@@ -153,13 +152,13 @@ class L2Learner(Learner[L2State]):
 
     def _row_bytes(self, d: int) -> int:
         # A row has a message on each of about 2d edges, its own values, its weight and its squared weight.
-        return _FLOAT_BYTES * (2 * d * self._typical_rank + d + 2)
+        return torch.float64.itemsize * (2 * d * self._typical_rank + d + 2)
 
     def _highest_rank(self) -> int:
         if isinstance(self.fixed_ranks, int):
             return self.fixed_ranks
         edges = max(1, 2 * self.data.d - 3)
-        affordable = self.options.memory // (_FLOAT_BYTES * self.data.most_kept * edges)
+        affordable = self.options.memory // (torch.float64.itemsize * self.data.most_kept * edges)
         return min(self.options.max_rank, affordable)
 
     def _require_memory_for(self, ranks: Ranks) -> None:
