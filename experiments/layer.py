@@ -7,6 +7,7 @@ import copy
 import math
 import statistics
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ def as_pairs(splits: dict[str, np.ndarray], targets: list[int]) -> Pairs:
 def beside_the_flow(rows: Pairs, seed: int) -> list[str]:
     """Both scores, both times, and the ratio of the times."""
     flow, flow_seconds = common.timed(trained_score, spline_flow, rows, seed)
-    own, seconds = common.timed(trained_score, DensityLayer, rows, seed)
+    own, seconds = common.timed(trained_score, partial(DensityLayer, seed=seed), rows, seed)
     return [f"{own:.3f}", f"{flow:.3f}", f"{seconds:.1f}", f"{flow_seconds:.1f}", f"{seconds / flow_seconds:.2f}"]
 
 
@@ -138,16 +139,16 @@ def one_pass(layer: DensityLayer, rows: Tensor, batch_size: int) -> None:
 
 
 @torch.no_grad()
-def patches(data: Path, seed: int) -> Table:
+def patches(data: Path, seed: int, passes: int) -> Table:
     splits = {name: torch.tensor(values).float() for name, values in wide.patches(data, 100_000, seed).items()}
     for batch_size in BATCH_SIZES:
         torch.manual_seed(seed)
-        layer, seconds, scores = DensityLayer(63), 0.0, []
-        for number in range(1, 11):
+        layer, seconds, scores = DensityLayer(63, seed=seed), 0.0, []
+        for number in range(1, passes + 1):
             seconds += common.timed(one_pass, layer, splits["train"], batch_size)[1]
-            if number in (1, 2, 10):
+            if number in (1, passes):
                 scores.append(f"{layer().log_prob(splits['test']).mean():.2f}")
-        yield [batch_size, *scores, f"{seconds / 10:.1f}"]
+        yield [batch_size, *scores, f"{seconds / passes:.1f}"]
 
 
 @torch.no_grad()
@@ -164,7 +165,7 @@ def features(data: Path, seed: int) -> Table:
         scores = []
         for batch_size in BATCH_SIZES:
             torch.manual_seed(seed)
-            layer = DensityLayer(train.shape[1])
+            layer = DensityLayer(train.shape[1], seed=seed)
             for _ in range(5):
                 one_pass(layer, torch.tensor(train), batch_size)
             scores.append(roc_auc_score(is_anomaly, -layer().log_prob(test)))
@@ -188,7 +189,7 @@ def cost(data: Path, seed: int) -> Table:
 
 def main() -> None:
     parts = ["heads", "other-heads", "free", "many-targets", "sizes", "patches", "features", "cost"]
-    options = common.arguments(__doc__, parts, data=True)
+    options = common.arguments(__doc__, parts, data=True, passes=10)
     data, seed = options.data, options.seed
     compared = ["data", "targets", "layer", "NSF", "layer, s", "NSF, s", "ratio"]
     tables = {
@@ -197,7 +198,7 @@ def main() -> None:
         "free": (compared, free(data, seed)),
         "many-targets": (compared, many_targets(data, seed)),
         "sizes": (["head", "parameters", "step, ms", "draw, ms"], sizes(seed)),
-        "patches": (["batch", "1 pass", "2 passes", "10 passes", "s a pass"], patches(data, seed)),
+        "patches": (["batch", "1 pass", "all passes", "s a pass"], patches(data, seed, options.passes)),
         "features": (["data", "batches of 256", "batches of 512", "Mahalanobis"], features(data, seed)),
         "cost": (["batch", "update, ms", "forward and backward, ms", "ratio"], cost(data, seed)),
     }

@@ -88,11 +88,13 @@ def test_state_dicts_and_copies_hold_everything():
 
 
 def test_one_compiled_graph_serves_rows_with_and_without_gaps():
-    layer, contexts, x = case("mixed head")
+    layer, contexts, x = case("narrow head")
     scorer = Scorer(layer.train())
-    compiled = torch.compile(scorer, fullgraph=True, backend="eager")
+    compiled = torch.compile(scorer, fullgraph=True, backend="aot_eager")
     for rows in (x, with_gaps(x)):
-        close(compiled(rows, contexts), scorer(rows, contexts))
+        expected, found = (run(rows, contexts).sum() for run in (scorer, compiled))
+        close(found, expected)
+        torch.testing.assert_close(*(torch.autograd.grad(total, [*layer.parameters()]) for total in (found, expected)))
 
 
 def test_export_with_a_free_batch_size():
@@ -126,16 +128,13 @@ def test_autocast_changes_only_the_context_network(kind):
 
 
 def test_the_layer_ignores_the_default_device_and_the_global_generator():
+    assert not torch.equal(DensityLayer(2)().mean, DensityLayer(2)().mean)
     state = torch.get_rng_state()
-    free, head, x = DensityLayer(MIXED), DensityLayer(MIXED, 2), torch.ones(9, 5)
+    free, head, x = DensityLayer(MIXED, seed=0), DensityLayer(MIXED, 2, seed=0), torch.ones(9, 5)
+    gapped = with_gaps(x)
     with torch.device("meta"):
         free.update(x)
         assert free().log_prob(x).isfinite().all() and free.density().device.type == "cpu"
-        assert head(x[:, :2]).log_prob(with_gaps_on_cpu(x)).isfinite().all()
-        assert DensityLayer(3, 2)(torch.zeros(4, 2)).log_prob(torch.zeros(4, 3)).is_meta
+        assert head(x[:, :2]).log_prob(gapped).isfinite().all()
+        assert DensityLayer(3, 2, seed=0)(torch.zeros(4, 2)).log_prob(torch.zeros(4, 3)).is_meta
     assert torch.equal(state, torch.get_rng_state())
-
-
-def with_gaps_on_cpu(x):
-    with torch.device("cpu"):
-        return with_gaps(x)

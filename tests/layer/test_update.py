@@ -134,7 +134,8 @@ def test_the_first_update_keeps_what_an_optimiser_has_learned():
     before = score(layer, held_out)
     with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
         layer.update(blobs(16))
-    assert score(layer, held_out) > before - 0.05 > BEST - 0.3
+    # One normal law has -5.14.
+    assert score(layer, held_out) > before - 0.05 > -4.8
 
 
 def test_hooks_see_scores_and_updates():

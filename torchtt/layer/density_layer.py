@@ -67,8 +67,7 @@ class DensityLayer(nn.Module):
             256 units.
         momentum: The least weight of a new batch in `update`. By default the weight falls while the data keep their
             distribution, and rises when they drift.
-        seed: Of the first parameters; by default the one last given to ``torch.manual_seed``. No random numbers are
-            taken from the global generator.
+        seed: Of the first parameters. By default it is drawn from the global generator, as other modules' weights are.
 
     Attributes:
         features: The number of variables.
@@ -106,7 +105,9 @@ class DensityLayer(nn.Module):
             raise ValueError(f"momentum must be above 0 and at most 1, or None, got {momentum!r}")
         covariances = 1 if self.context else self.components
         require_memory(covariances * width**2, f"a layer of {width} real variables", "use fewer features or components")
-        generator = torch.Generator().manual_seed(torch.initial_seed() if seed is None else seed)
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        generator = torch.Generator().manual_seed(seed)
         self.mixture: FreeComponents | ContextComponents
         self.statistics: OnlineEM | None = None
         if self.context:
@@ -178,7 +179,9 @@ class DensityLayer(nn.Module):
         """
         if self.statistics is None:
             raise ValueError("update needs a layer without a context; train this one by the gradients of log_prob")
-        _update(self, self.statistics, x, Group(distributed))
+        # The step branches on its data, so compiled code must leave it alone.
+        step = torch.compiler.disable(_update) if torch.compiler.is_compiling() else _update
+        step(self, self.statistics, x, Group(distributed))
 
     @torch.no_grad()
     def density(self, c: Any = None) -> TreeDensity:
@@ -272,7 +275,6 @@ class DensityLayer(nn.Module):
         return any(parameter.requires_grad for parameter in self.parameters())
 
 
-@torch.compiler.disable(reason="DensityLayer.update branches on its data; call it outside the compiled function")
 def _update(layer: DensityLayer, statistics: OnlineEM, x: Any, group: Group) -> None:
     device = layer._like.device
     with torch.no_grad(), full_precision(device):

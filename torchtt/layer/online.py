@@ -14,6 +14,7 @@ from torchtt.layer.clusters import cluster
 from torchtt.layer.listed import ListedPart
 from torchtt.layer.parameters import FreeComponents
 from torchtt.layer.running import Running, RunningCounts, RunningLaws
+from torchtt.layer.shared_laws import WIDE
 from torchtt.learn.group import Group
 from torchtt.leaves.normal import Conditioned
 
@@ -35,8 +36,6 @@ _WILD_DISTANCE = 100.0
 # Every covariance is refitted if the batch has this many rows for each variable, or if that takes this little work.
 _ROWS_A_VARIABLE_FOR_ALL = 4
 _CHEAP_WORK = 2**23
-# From this many real variables on, one component explains a row far best, so the row counts for that one alone.
-_WIDE = 192
 
 
 class _Sums(NamedTuple):
@@ -71,14 +70,20 @@ class OnlineEM(Float64Buffers):
     def __init__(self, model: FreeComponents, momentum: float | None) -> None:
         super().__init__()
         self.momentum = momentum
-        self.real = None if model.laws is None else RunningLaws(model.laws)
-        self.listed = None if model.listed is None else RunningCounts(model.listed)
-        counts = 0 if self.listed is None else self.listed.counts.numel()
+        self.real: RunningLaws | None = None
+        self.listed: RunningCounts | None = None
+        watched = model.size
+        if model.laws is not None:
+            self.real = RunningLaws(model.laws)
+            watched += 2 * model.laws.means.numel()
+        if model.listed is not None:
+            self.listed = RunningCounts(model.listed)
+            watched += self.listed.counts.numel()
         self.register_buffer("memory", torch.zeros((), **TABLE))
         self.register_buffer("squared_weights", torch.zeros((), **TABLE))
         self.register_buffer("shares", torch.zeros(model.size, **TABLE))
         self.register_buffer("waits", torch.full((model.size,), math.inf, **TABLE))
-        self.register_buffer("surprise", torch.zeros(model.size * (1 + 2 * len(model.columns.real)) + counts, **TABLE))
+        self.register_buffer("surprise", torch.zeros(watched, **TABLE))
 
     @property
     def rows(self) -> float:
@@ -92,9 +97,10 @@ class OnlineEM(Float64Buffers):
     def step(self, model: FreeComponents, x: Tensor, group: Group) -> None:
         """Learn from this process's rows (d, n), which are checked already. Some process must have a row."""
         if self.memory == 0:
-            self._start(model, torch.cat([part.to(x) for part in group.gather(x[:, :_MOST_FIRST_ROWS].cpu())], 1))
+            self._start(model, _first_rows(x, group))
         elif model.units is not None and not model.units.is_settled:
-            self._measure_new_variables(model, x, group)
+            # A variable that the first rows lacked gets its units from the first that show it.
+            model.units.measure(model.columns.split(_first_rows(x, group))[0])
         sums = self._summed(self._expect(model, x), group)
         rows = float(sums.shares.sum())
         weight = self._absorb(sums, rows)
@@ -148,12 +154,6 @@ class OnlineEM(Float64Buffers):
             self.listed.counts.copy_(self.listed.sums(model.listed, listed, flags)[0] / x.shape[1])
             model.listed.log_probabilities.copy_(self.listed.log_probabilities(x.shape[1]))
 
-    def _measure_new_variables(self, model: FreeComponents, x: Tensor, group: Group) -> None:
-        """A variable that the first rows lacked gets its units from the first that show it."""
-        assert model.units is not None
-        real, _ = model.columns.split(x[:, :_MOST_FIRST_ROWS])
-        model.units.measure(torch.cat([part.to(x) for part in group.gather(real.cpu())], 1))
-
     # A step
 
     def _expect(self, model: FreeComponents, x: Tensor) -> _Sums:
@@ -173,7 +173,8 @@ class OnlineEM(Float64Buffers):
         if model.listed is not None:
             part = ListedPart(model.listed, model.listed(), None)
             log_joint = log_joint + part.log_values(listed)
-        if len(real) >= _WIDE:
+        if len(real) >= WIDE:
+            # One component explains such a row far best, and only that one's moments are worth the product.
             log_joint = torch.full_like(log_joint, -math.inf).scatter(0, log_joint.argmax(0, keepdim=True), 0)
         responsibilities = log_joint.softmax(0).nan_to_num() * weights
         of_real = [] if self.real is None else self.real.sums(given, z, responsibilities)
@@ -242,6 +243,11 @@ class OnlineEM(Float64Buffers):
         due = self.waits.argsort(descending=True, stable=True)[:count]
         self.waits.add_(1).index_fill_(0, due, 0)
         return due
+
+
+def _first_rows(x: Tensor, group: Group) -> Tensor:
+    """The leading rows of every process, which are the same for all of them."""
+    return torch.cat([part.to(x) for part in group.gather(x[:, :_MOST_FIRST_ROWS].cpu())], 1)
 
 
 def _trust(given: Conditioned) -> Tensor:

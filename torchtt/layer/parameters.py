@@ -27,6 +27,7 @@ _MOST_NARROW = 16
 _SCALES_WITH_A_CONTEXT = 4
 # The weight of a component that has no rows.
 _LEAST_WEIGHT = 1e-12
+_NUMBERS_FOR_TAILS = 8
 
 
 class ComponentParameters(nn.Module):
@@ -45,13 +46,20 @@ class ComponentParameters(nn.Module):
         super().__init__()
         self.size, self.columns = size, Columns(bases)
         real, listed = self.columns.real, [basis for basis in bases if basis is not None]
-        self.units = Units(len(real)) if real else None
-        # Leaves are in the order of their first variables, and the real ones will be the component's leaf.
-        place = real[0] if real else 0
-        self.listed = ListedNetwork(listed, size, place, generator) if listed else None
-        self.numbers_for_a_row = size * (len(real) + 8) + (
-            0 if self.listed is None else 2 * self.listed.gate_starts[-1]
-        )
+        self.units: Units | None = None
+        self.listed: ListedNetwork | None = None
+        self.numbers_for_a_row = size * (len(real) + _NUMBERS_FOR_TAILS)
+        if real:
+            self.units = Units(len(real))
+        if listed:
+            # Leaves are in the order of their first variables, and the real ones will be the component's leaf.
+            self.listed = ListedNetwork(listed, size, min(real, default=0), generator)
+            self.numbers_for_a_row += 2 * self.listed.gate_starts[-1]
+
+    def _listed_part(self, gates: Tensor | None) -> ListedPart | None:
+        if self.listed is None:
+            return None
+        return ListedPart(self.listed, self.listed(), gates)
 
 
 class FreeComponents(ComponentParameters):
@@ -70,9 +78,10 @@ class FreeComponents(ComponentParameters):
         return (widened(self.log_weights) + GAIN * widened(self.weight_steps)).log_softmax(0)
 
     def forward(self) -> ForRows:
-        real = None if self.laws is None or self.units is None else RealPart(self.laws(), self.units)
-        listed = None if self.listed is None else ListedPart(self.listed, self.listed(), None)
-        components = Components(self.columns, self.present_log_weights()[:, None], real, listed)
+        real = None
+        if self.laws is not None and self.units is not None:
+            real = RealPart(self.laws(), self.units)
+        components = Components(self.columns, self.present_log_weights()[:, None], real, self._listed_part(None))
         return lambda _: components
 
     def set_weights(self, weights: Tensor) -> None:
@@ -119,10 +128,14 @@ class ContextComponents(ComponentParameters):
     ) -> None:
         super().__init__(bases, size, generator)
         width = len(self.columns.real)
-        kind = NarrowHead if width <= _MOST_NARROW else WideHead
-        self.head = kind(Tails(size, _SCALES_WITH_A_CONTEXT), width) if width else None
-        couplings = 0 if self.head is None else self.head.couplings
-        gates = 0 if self.listed is None else self.listed.gate_starts[-1]
+        self.head: NarrowHead | WideHead | None = None
+        couplings = gates = 0
+        if width:
+            kind = NarrowHead if width <= _MOST_NARROW else WideHead
+            self.head = kind(Tails(size, _SCALES_WITH_A_CONTEXT), width)
+            couplings = self.head.couplings
+        if self.listed is not None:
+            gates = self.listed.gate_starts[-1]
         self.network = ContextNetwork(context, hidden_features, size, width, couplings, gates, generator)
         self.numbers_for_a_row += len(self.network.start)
 
@@ -135,5 +148,4 @@ class ContextComponents(ComponentParameters):
         real = None
         if self.head is not None and self.units is not None:
             real = RealPart(self.head(outputs.means, outputs.log_deviations, outputs.couplings), self.units)
-        listed = None if self.listed is None else ListedPart(self.listed, self.listed(), outputs.gates)
-        return Components(self.columns, outputs.logits.log_softmax(0), real, listed)
+        return Components(self.columns, outputs.logits.log_softmax(0), real, self._listed_part(outputs.gates))

@@ -21,6 +21,8 @@ from torchtt.leaves.normal.traced import traced_log_densities
 # The first means spread this far along each axis, and at most this far in all. Further apart, one takes every row.
 _SPREAD_ALONG_AN_AXIS = 0.9
 _SPREAD_IN_ALL = 2.0
+# From this many variables on, the work on a batch is small beside that on the covariances.
+WIDE = 192
 
 
 def first_means(size: int, width: int, generator: torch.Generator) -> tuple[Tensor, float]:
@@ -97,6 +99,19 @@ class FreeLaws(nn.Module):
         self.tails.weights.copy_(laws.weights)
 
 
+def _solved_distances(means: Tensor, factors: Tensor, z: Tensor) -> Tensor:
+    """The squared distances (K, n) of complete rows, in the dtype of the laws."""
+    residuals = z.to(means.dtype) - means[:, :, None]
+    return torch.linalg.solve_triangular(factors, residuals, upper=False).square().sum(1)
+
+
+class _SolvedLaws(Laws):
+    """Wide laws that serve one batch, which would repay neither float64 copies of the factors nor their inverses."""
+
+    def distances(self, z: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        return _solved_distances(self.means, self.factors, z).to(dtype)
+
+
 @dataclass
 class SharedLaws(RowLaws):
     """Laws that are the same for all rows. Gaps are left to the algebra of a Gaussian block."""
@@ -115,17 +130,14 @@ class SharedLaws(RowLaws):
 
     def conditioned(self, z: Tensor) -> Conditioned:
         """The laws given some rows, at the precision of the parameters, which is enough for EM."""
-        # A few complete rows only solve with the factors, so a float64 copy would cost as much as they do.
-        only_solves = z.shape[1] <= len(z) and not z.isnan().any()
-        factors = self.factors if only_solves else self.factors.double()
+        if len(z) < WIDE or z.isnan().any():
+            return Conditioned(self.of_one_row(), z, dtype=self.factors.dtype)
         scales, weights = self.log_scales.double().exp(), self.log_weights.double().exp()
-        return Conditioned(Laws(self.means.double(), factors, scales, weights), z, dtype=self.factors.dtype)
+        return Conditioned(_SolvedLaws(self.means, self.factors, scales, weights), z)
 
     def distances(self, z: Tensor) -> tuple[Tensor, Tensor]:
         if z.is_meta or not z.isnan().any():
-            residuals = z.to(self.means.dtype) - self.means[:, :, None]
-            whitened = torch.linalg.solve_triangular(self.factors, residuals, upper=False)
-            return whitened.square().sum(1), log_determinants(self.factors)[:, None]
+            return _solved_distances(self.means, self.factors, z), log_determinants(self.factors)[:, None]
         given = Conditioned(self.of_one_row(), z)
         return given.distances, given.log_determinants
 

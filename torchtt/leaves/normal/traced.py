@@ -29,10 +29,20 @@ def choose_by_gaps(
 ) -> Tensor:
     """``with_gaps(*operands)`` if anything is missing and else ``complete(*operands)``, in a way that can be traced."""
     if torch.compiler.is_compiling():
-        return torch.cond(missing.any(), with_gaps, complete, tuple(operand.contiguous() for operand in operands))
+        contiguous = tuple(operand.contiguous() for operand in operands)
+        return torch.cond(missing.any(), _on_views(with_gaps), _on_views(complete), contiguous)
     if _any_in_whole_batch(missing):
         return with_gaps(*operands)
     return complete(*operands)
+
+
+def _on_views(branch: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A branch that ``torch.cond`` can differentiate.
+
+    Through flat views, both branches give their gradients the same strides, and a transposed operand is not lifted out
+    of the branch as an alias.
+    """
+    return lambda *operands: branch(*(operand.flatten().view(operand.shape) for operand in operands))
 
 
 def _complete(whitening: Tensor, means: Tensor, z: Tensor, missing: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Worked examples of `DensityLayer` under Lightning, each beside its usual peers."""
