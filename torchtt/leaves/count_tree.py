@@ -149,7 +149,11 @@ class CountTree(Leaf):
         return tuple(parts[0])
 
     def inner_rank(self, variables: frozenset[int]) -> int:
-        """The number of states that must pass between these variables and the rest, which is tied to the top."""
+        """The number of states that must pass between these variables and the rest, which is tied to the top.
+
+        Args:
+            variables: Some of the leaf's columns, but not all of them.
+        """
         inside = {node for node, column in zip(self.nodes, self.columns, strict=True) if column in variables}
         # Each node is put inside or outside; one that is not read goes wherever that is cheaper.
         if_inside = [math.inf if node in self.nodes and node not in inside else 1 for node in range(len(self.parents))]

@@ -31,7 +31,12 @@ class SparseTable(NamedTuple):
     backoff: Tensor
 
     def at(self, parents: Tensor, children: Tensor) -> Tensor:
-        """The probabilities of n pairs, given as two integer tensors of shape (n,)."""
+        """The probabilities of n pairs, given as two integer tensors of shape (n,).
+
+        Args:
+            parents: The parent's value in each pair.
+            children: The child's value in each pair.
+        """
         smooth = self.spill[parents] * self.backoff[children]
         if not len(self.keys):
             return smooth
@@ -40,11 +45,19 @@ class SparseTable(NamedTuple):
         return smooth + self.own[places] * (self.keys[places] == wanted)
 
     def to_parent(self, likelihoods: Tensor) -> Tensor:
-        """The expectations of n functions of the child, for each value of the parent: (children, n) -> (parents, n)."""
+        """The expectations of n functions of the child, for each value of the parent: (children, n) -> (parents, n).
+
+        Args:
+            likelihoods: One function of the child's value in each column.
+        """
         return torch.sparse.mm(self._matrix(), likelihoods) + self.spill[:, None] * (self.backoff @ likelihoods)
 
     def to_child(self, laws: Tensor) -> Tensor:
-        """The laws of the child that follow from n laws of the parent: (parents, n) -> (children, n)."""
+        """The laws of the child that follow from n laws of the parent: (parents, n) -> (children, n).
+
+        Args:
+            laws: One law of the parent in each column.
+        """
         return torch.sparse.mm(self._matrix().t(), laws) + self.backoff[:, None] * (self.spill @ laws)
 
     def dense(self) -> Tensor:
@@ -52,7 +65,12 @@ class SparseTable(NamedTuple):
         return self._matrix().to_dense().T + self.backoff[:, None] * self.spill
 
     def draw(self, parents: Tensor, generator: torch.Generator | None) -> Tensor:
-        """One value of the child for each of n values of the parent."""
+        """One value of the child for each of n values of the parent.
+
+        Args:
+            parents: Integers of shape (n,).
+            generator: The source of randomness; None stands for torch's global one.
+        """
         level = uniform(parents, generator)
         spill = self.spill[parents]
         spilled = torch.searchsorted(self.backoff.cumsum(0), level / spill).clamp_max(len(self.backoff) - 1)
