@@ -93,8 +93,7 @@ def threads(folder: Path, seed: int) -> Iterator[list[str]]:
     """Run this on idle cores."""
     fits = {
         "plants, fit_likelihood": (torchtt.fit_likelihood, datasets.binary(folder, "plants")),
-        "dna, fit_likelihood": (torchtt.fit_likelihood, datasets.binary(folder, "dna")),
-        "housing, fit_likelihood": (torchtt.fit_likelihood, datasets.normal_scores(folder, "housing", seed)),
+        "nltcs, fit_likelihood": (torchtt.fit_likelihood, datasets.binary(folder, "nltcs")),
         "housing, fit_l2": (torchtt.fit_l2, datasets.normal_scores(folder, "housing", seed)),
     }
     counts = 1, len(os.sched_getaffinity(0))

@@ -46,8 +46,8 @@ class ConditionalDensity(nn.Module):
                 "use TreeDensity.random, or fit_likelihood with blocks=False"
             )
         self.density = density.expanded()
-        self._starts = gate_starts(self.density.network.shapes[: density.d])
-        noise = normals((self._starts[-1], context_features), torch.Generator().manual_seed(seed))
+        starts = gate_starts(self.density.network.shapes[: density.d])
+        noise = normals((starts[-1], context_features), torch.Generator().manual_seed(seed))
         self.weight = nn.Parameter((noise * context_features**-0.5 / 2).to(density.device, density.dtype))
 
     def forward(self, context: Tensor, validate_args: bool | None = None) -> DensityDistribution:
@@ -68,4 +68,5 @@ class ConditionalDensity(nn.Module):
 
     def _evaluator(self) -> GatedEvaluator:
         plain = self.density.evaluator()
-        return GatedEvaluator(plain.wiring, plain.weights, self._starts)
+        starts = gate_starts([weight.shape for weight in plain.weights[: self.density.d]])
+        return GatedEvaluator(plain.wiring, plain.weights, starts)
