@@ -4,8 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tarfile
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,8 +15,8 @@ import zuko
 import torchtt
 from experiments import datasets
 from experiments.common import arguments, print_table, timed, use_threads
+from experiments.peers.run_release import unpacked_release
 
-RELEASE = "7e98a2e"
 ROOT = Path(__file__).parents[1]
 BATCH = 256
 ROUNDS = 7
@@ -72,7 +70,7 @@ def beside_release(folder: Path, name: str, scratch: Path, seed: int) -> Iterato
     old_model, new_model = scratch / f"{name}.released", scratch / f"{name}.today"
     fits = [run_with(package, "fit", splits, path, seed) for package, path in ((scratch, old_model), (ROOT, new_model))]
     runs = {"the release": (scratch, old_model), "today, its model": (ROOT, old_model), "today": (ROOT, new_model)}
-    turns = [[run_with(package, "queries", path, splits["train"]) for package, path in runs.values()] for _ in range(3)]
+    turns = [[run_with(package, "queries", path, splits["train"]) for package, path in runs.values()] for _ in range(2)]
     least = np.min(turns, axis=0)
     for label, times, fit in zip(runs, least, (fits[0], None, fits[1]), strict=True):
         cells = [f"{1000 * own:.2f} ({released / own:.1f}×)" for own, released in zip(times, least[0], strict=True)]
@@ -80,13 +78,9 @@ def beside_release(folder: Path, name: str, scratch: Path, seed: int) -> Iterato
 
 
 def deep_trees(folder: Path, seed: int) -> Iterator[list[str]]:
-    with tempfile.TemporaryDirectory() as scratch:
-        archive = Path(scratch) / "release.tar"
-        subprocess.run(["git", "archive", "--output", archive, RELEASE, "torchtt"], cwd=ROOT, check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(scratch, filter="data")
+    with unpacked_release() as scratch:
         for name in ("dna", "accidents"):
-            yield from beside_release(folder, name, Path(scratch), seed)
+            yield from beside_release(folder, name, scratch, seed)
 
 
 def threads(folder: Path, seed: int) -> Iterator[list[str]]:
@@ -97,12 +91,13 @@ def threads(folder: Path, seed: int) -> Iterator[list[str]]:
         "housing, fit_l2": (torchtt.fit_l2, datasets.normal_scores(folder, "housing", seed)),
     }
     counts = 1, len(os.sched_getaffinity(0))
+    torchtt.fit_likelihood(fits["nltcs, fit_likelihood"][1]["valid"], max_steps=1)  # loads what is loaded on first use
     for label, (fit, splits) in fits.items():
-        seconds: dict[int, list[float]] = {count: [] for count in counts}
-        for count in 2 * counts:
+        seconds = []
+        for count in counts:
             use_threads(count)
-            seconds[count].append(timed(fit, splits["train"], validation=splits["valid"], seed=seed)[1])
-        one, every = (min(seconds[count]) for count in counts)
+            seconds.append(timed(fit, splits["train"], validation=splits["valid"], seed=seed)[1])
+        one, every = seconds
         yield [label, f"{one:.1f}", f"{every:.1f}", f"{every / one:.2f}"]
 
 

@@ -9,6 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,13 +40,20 @@ def fit(splits: dict[str, np.ndarray], **options: Any) -> Fit:
     return Fit(float(model.log_prob(splits["test"]).mean()), seconds, model.complexity, max(model.ranks.values()))
 
 
-def fit_release(splits: dict[str, np.ndarray], **options: Any) -> Fit:
-    """`fit` with the release, on as many threads as this process has."""
+@contextmanager
+def unpacked_release() -> Iterator[Path]:
+    """A temporary folder from which the release's package can be imported."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "torchtt"], cwd=Path(__file__).parents[2])
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        yield Path(folder)
+
+
+def fit_release(splits: dict[str, np.ndarray], **options: Any) -> Fit:
+    """`fit` with the release, on as many threads as this process has."""
+    with unpacked_release() as folder:
         threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], str(torch.get_num_threads()))
-        environment = os.environ | threads | {"PYTHONPATH": folder}
+        environment = os.environ | threads | {"PYTHONPATH": str(folder)}
         result = subprocess.check_output(
             [sys.executable, __file__], input=pickle.dumps((splits, options)), env=environment
         )

@@ -13,16 +13,6 @@ import pytest
 from torchtt.cli import main
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
-# Steps inside a query, which worked on the package's inner objects and which no page of the manual named.
-INNER_METHODS = (".bulk_value", ":GaussianBlock.given")
-
-
-def imports(module):
-    try:
-        importlib.import_module(module)
-    except ImportError:
-        return False
-    return True
 
 
 def test_every_module_imports():
@@ -64,8 +54,6 @@ def incompatibilities(released_text, function):
 def test_every_name_exists_and_takes_the_released_calls():
     faults = {}
     for path, signature in RELEASED["names"].items():
-        if path.endswith(INNER_METHODS):
-            continue
         try:
             value = pkgutil.resolve_name(path)
         except (ImportError, AttributeError):
