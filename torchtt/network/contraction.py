@@ -1,4 +1,4 @@
-"""The folded contraction behind every query and EM: one batched product for each step of a schedule.
+"""The folded contraction behind every query: one batched product for each step of a schedule.
 
 A step of G nodes has a stack of matrices (G, a, r), where a counts the entries of the product of a node's children's
 messages, and sends a stack of messages (G, r, n). The nodes' own ``forward`` computes the same, one node at a time.
