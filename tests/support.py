@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 
@@ -105,3 +106,9 @@ def chain_rows(n, d=5, seed=0, stay=0.7, states=3):
         rows.append(np.where(rng.random(n) < stay, rows[-1], rng.integers(states, size=n)))
         table = table[..., None] * step if d <= 10 else table
     return np.stack(rows, 1), torch.tensor(table)
+
+
+def require_export_of_branches():
+    """Blocks and the layer branch on gaps through torch.cond, which torch 2.8 cannot export."""
+    if torch.__version__ < "2.13":
+        pytest.skip("exporting a block needs a newer torch")

@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 from torch.nn.utils import parametrize, prune
 
 import torchtt
-from tests.support import NAN, block, close, nonnegative
+from tests.support import NAN, block, close, nonnegative, require_export_of_branches
 from torchtt import DimensionTree, Mixture, TreeDensity, TreeTensor, bases
 
 
@@ -143,6 +143,8 @@ def test_compiling_gives_one_graph(make):
 
 @every_kind
 def test_an_exported_model_takes_any_batch(make):
+    if make is with_block:
+        require_export_of_branches()
     model = make()
     program = torch.export.export(model, (rows(4)[:2].nan_to_num(),), dynamic_shapes=[{0: torch.export.Dim("batch")}])
     for n in (1, 2500):

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.layer.layers import KINDS, MIXED, case, every_kind, shaken, with_gaps
-from tests.support import NAN, close
+from tests.support import NAN, close, require_export_of_branches
 from torchtt import DensityLayer
 from torchtt.bases import Spline
 
@@ -98,6 +98,7 @@ def test_one_compiled_graph_serves_rows_with_and_without_gaps():
 
 
 def test_export_with_a_free_batch_size():
+    require_export_of_branches()
     layer, contexts, x = case("narrow head", rows=7)
     arguments = (with_gaps(x), contexts)
     free = [{0: torch.export.Dim("rows")}] * len(arguments)

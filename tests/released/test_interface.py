@@ -15,6 +15,14 @@ from torchtt.cli import main
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 
 
+def imports(module):
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        return False
+    return True
+
+
 def test_every_module_imports():
     assert [module for module in RELEASED["modules"] if not imports(module)] == []
 

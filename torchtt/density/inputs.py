@@ -34,7 +34,9 @@ def as_points(values: Any, d: int, device: torch.device, name: str = "x") -> Ten
     """A tensor of shape (..., d) on a device."""
     points = as_numbers(values, name)
     if points.ndim == 0 or points.shape[-1] != d:
-        raise ValueError(f"{name} must have shape (..., {d}), one column for each variable, but has {tuple(points.shape)}")
+        raise ValueError(
+            f"{name} must have shape (..., {d}), one column for each variable, but has {tuple(points.shape)}"
+        )
     return points.to(device)
 
 

@@ -319,9 +319,7 @@ def _projected(model: Any, bases: Sequence[Any]) -> TreeDensity:
     cores = [core.double() for core in model.network.cores()]
     for variable, (new, old) in enumerate(zip(bases, model.bases, strict=True)):
         if new.discrete != old.discrete:
-            raise ValueError(
-                f"variable {variable} differs in kind between the model and the rows; start a new fit"
-            )
+            raise ValueError(f"variable {variable} differs in kind between the model and the rows; start a new fit")
         if new != old:
             cores[variable] = new.gram(old).to(cores[variable]) @ cores[variable]
         if not cores[variable].any():

@@ -423,9 +423,8 @@ class Numbers(Column):
         if not self.width:
             return centres
         low, high = self.edges(cells)
-        return np.where(
-            np.isin(cells, self.atoms), centres, centres + (high - low) * rng.uniform(-0.5, 0.5, len(cells))
-        )
+        stretch = high - low if self.axis else self.width
+        return np.where(np.isin(cells, self.atoms), centres, centres + stretch * rng.uniform(-0.5, 0.5, len(cells)))
 
     def rounded(self, cells: np.ndarray) -> np.ndarray:
         """The nearest cells on the column's grid."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,13 +36,19 @@ class Inferred:
     keys: dict[int, Unmodelled]
 
 
-def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], atoms: bool) -> Inferred:
+def infer_columns(
+    frames: Iterable[pd.DataFrame],
+    declared: Mapping[Any, str],
+    atoms: bool,
+    numeric: Callable[..., Column] = numeric_column,
+) -> Inferred:
     """The columns of a table that comes in pieces.
 
     Args:
         frames: The pieces.
         declared: The types that the user gave, by name.
         atoms: Whether the density can give a value a mass of its own.
+        numeric: Makes a column of numbers, dates or times.
     """
     tallies: list[_Tally] = []
     rows = 0
@@ -53,7 +59,7 @@ def infer_columns(frames: Iterable[pd.DataFrame], declared: Mapping[Any, str], a
         for tally in tallies:
             tally.add(frame[tally.name])
         rows += len(frame)
-    columns = [tally.column(atoms) for tally in tallies]
+    columns = [tally.column(atoms, numeric) for tally in tallies]
     keys = {place: tally.as_identifier() for place, tally in enumerate(tallies) if tally.may_be_a_key(columns[place])}
     return Inferred(columns, rows, keys)
 
@@ -122,7 +128,7 @@ class _Tally:
         counts = self.counts.sort_index()
         return self.next_key > 0 and never_repeats(counts.index.to_numpy(np.int64), counts.to_numpy())
 
-    def column(self, atoms: bool) -> Column:
+    def column(self, atoms: bool, numeric: Callable[..., Column]) -> Column:
         """The column that the counts describe, taking whole numbers for a quantity."""
         name, dtype = plain(self.name), str(self.dtype)
         if self.kind == "identifier":
@@ -137,7 +143,7 @@ class _Tally:
         dtype = self.held if OBJECTS.get(self.held) == ("real" if kind == "integer" else kind) else dtype
         counts = self.counts.sort_index()
         values = counts.index.to_numpy(float if kind == "real" else np.int64)
-        return numeric_column(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
+        return numeric(name, str(kind), dtype, values, counts.to_numpy(float), atoms, self.declared == "real")
 
     def _categories(self, name: Any, dtype: str) -> Column:
         counts = dict(zip(self.counts.index.tolist(), self.counts.tolist(), strict=True))

@@ -59,7 +59,7 @@ def numeric_column(
     counts = np.bincount(merged, counts)
     if atoms:
         column.atoms = _atoms(column, cells, counts)
-    _set_limits(column, values, cells)
+    set_limits(column, values, cells)
     ordinary = ~np.isin(cells, column.atoms)
     if ordinary.sum() > 1:
         column.axis = _axis(column, column.steps(cells[ordinary]), counts[ordinary])
@@ -90,7 +90,8 @@ def _common_step(values: np.ndarray) -> int:
     return int(np.gcd.reduce(np.diff(values))) or 1
 
 
-def _set_limits(column: Numbers, values: np.ndarray, cells: np.ndarray) -> None:
+def set_limits(column: Numbers, values: np.ndarray, cells: np.ndarray) -> None:
+    """Give a column the least and the greatest cell of its results."""
     limits = _limits(column, values)
     lower, upper = column.cells_within(*((limit - column.origin) / (column.step or 1) for limit in limits))
     # A mass at an end is a cap.
@@ -124,13 +125,15 @@ def _limits(column: Numbers, values: np.ndarray) -> tuple[Any, Any]:
 
 def _atoms(column: Numbers, cells: np.ndarray, counts: np.ndarray) -> list[float]:
     """The cells that get a mass of their own. Many heaps on a grid are left to the axis, which keeps their order."""
-    spikes = _spikes(cells, counts, bool(column.step))
-    if column.width and len(spikes) > _FEW_ATOMS and counts[spikes[0]] < _DOMINANT_SHARE * counts.sum():
-        spikes = spikes[np.isin(spikes, [0, len(cells) - 1]) & (counts[spikes] >= 0.01 * counts.sum())]
-    return cells[spikes].tolist()
+    places = spikes(cells, counts, bool(column.step))
+    if not len(places) or _may_be_chance(counts, places[0]):
+        return []
+    if column.width and len(places) > _FEW_ATOMS and counts[places[0]] < _DOMINANT_SHARE * counts.sum():
+        places = places[np.isin(places, [0, len(cells) - 1]) & (counts[places] >= 0.01 * counts.sum())]
+    return cells[places].tolist()
 
 
-def _spikes(cells: np.ndarray, counts: np.ndarray, whole: bool) -> np.ndarray:
+def spikes(cells: np.ndarray, counts: np.ndarray, whole: bool) -> np.ndarray:
     """The places of values far more frequent than their neighbours, with the most frequent first.
 
     Small ones count only in a column that has a large one.
@@ -145,11 +148,13 @@ def _spikes(cells: np.ndarray, counts: np.ndarray, whole: bool) -> np.ndarray:
     places = places[counts[places] > 3 * neighbours + 5]
     if counts[places].max(initial=0) < 0.01 * total:
         return places[:0]
-    places = places[np.argsort(-counts[places], kind="stable")[:_MOST_ATOMS]]
-    # Among many values, one has a few more rows than its neighbours by chance.
-    usual = np.median(counts[max(0, places[0] - 10) : places[0] + 11])
-    by_chance = len(cells) * poisson.sf(counts[places[0]] - 1, usual + 0.5)
-    return places[:0] if by_chance > 0.01 and len(cells) > 20 else places
+    return places[np.argsort(-counts[places], kind="stable")[:_MOST_ATOMS]]
+
+
+def _may_be_chance(counts: np.ndarray, place: int) -> bool:
+    """Among many values, one has a few more rows than its neighbours by chance."""
+    usual = np.median(counts[max(0, place - 10) : place + 11])
+    return len(counts) > 20 and len(counts) * poisson.sf(counts[place] - 1, usual + 0.5) > 0.01
 
 
 def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from torchtt.density import Density
 from torchtt.learn import Continuous
 from torchtt.learn.fit import fit_l2, fit_likelihood
+from torchtt.tabular import quantities, version1
 from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.fingerprints import smallest_hashes
 from torchtt.tabular.gaps import GapGroup, find_gap_groups
@@ -78,6 +80,10 @@ class Training:
     options: Mapping[str, Any]
     relations: Any = True
 
+    @cached_property
+    def _old_checkpoint(self) -> dict[str, Any] | None:
+        return version1.checkpoint_in(self.options)
+
     def on_frame(self, frame: pd.DataFrame, weights: Any) -> TableModel:
         """Fit a table that is in memory, with one weight for each row or None."""
         if weights is not None:
@@ -106,7 +112,8 @@ class Training:
     def _infer(self, frames: Iterable[pd.DataFrame]) -> Inferred:
         if self.method not in ("em", "gradient", "l2"):
             raise ValueError(f'method must be "em", "gradient" or "l2", got {self.method!r}')
-        inferred = infer_columns(frames, self.column_types, atoms=self.method != "l2")
+        rules = version1 if self._old_checkpoint else quantities
+        inferred = infer_columns(frames, self.column_types, self.method != "l2", rules.numeric_column)
         if inferred.rows < 2:
             raise ValueError(
                 f"the table has {inferred.rows} sample(s) of weight above zero; a fit needs at least 2 rows"
@@ -124,6 +131,8 @@ class Training:
 
     def _layout(self, inferred: Inferred, sample: np.ndarray, weights: np.ndarray | None) -> _Layout:
         """Find the keys, gaps and relations in a shuffled sample of cells."""
+        if self._old_checkpoint:
+            return _Layout(Schema(inferred.columns, inferred.rows), [], Graph(), [])
         texts, automatic = self._declared()
         columns = _with_keys(inferred, sample)
         rows = Rows(list(columns), sample)
@@ -137,6 +146,8 @@ class Training:
     def _density(self, layout: _Layout, x: Any, weights: Any) -> Density:
         bases: list[Any] = [column.basis() for column in layout.columns]
         arguments = {"weights": weights, "seed": self.seed, "distributed": False, **self.options}
+        if self._old_checkpoint:
+            bases = version1.bases(layout.columns, self._old_checkpoint)
         if self.method == "l2":
             if self.components not in (None, 1):
                 raise ValueError("the L2 fit has one component; leave components out, or fit by likelihood")
@@ -145,7 +156,7 @@ class Training:
         components = self.components
         if components is None:
             components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
-        searched = self._declared()[1]
+        searched = self._declared()[1] and not self._old_checkpoint
         arguments.setdefault("blocks", not searched or _suits_blocks(layout.schema.columns))
         if layout.hidden and components > 1:
             arguments.setdefault("parsimony", _PARSIMONY_WITH_HIDDEN_COLUMNS)
