@@ -108,13 +108,15 @@ def earlier_seconds(checkout: str, train: pd.DataFrame, seed: int) -> float:
 
 
 def measure(folder: Path, name: str, seed: int, earlier: str) -> list[float]:
-    """Our detection AUC and CART's, our nearness and CART's, and the seconds of each fit."""
+    """The detection AUC of our rows, of those without the critic, and of CART's; nearness; and seconds."""
     train, test = halves(folder, name)
     estimator, seconds = timed(TableDensity(random_state=seed).fit, train)
-    ours = estimator.sample(len(train), gaps=True)
+    ours, drawing_seconds = timed(estimator.sample, len(train), gaps=True)
+    unthinned = estimator.sample(len(train), gaps=True, critic=False)
     theirs, their_seconds = timed(cart_rows, train, len(train), seed)
-    detections = [detection(test, drawn, seed) for drawn in (ours, theirs)]
-    figures = [*detections, nearer(train, test, ours), nearer(train, test, theirs), seconds, their_seconds]
+    detections = [detection(test, drawn, seed) for drawn in (ours, unthinned, theirs)]
+    nearness = [nearer(train, test, drawn) for drawn in (ours, theirs)]
+    figures = [*detections, *nearness, their_seconds, drawing_seconds, seconds]
     return [*figures, earlier_seconds(earlier, train, seed)] if earlier else figures
 
 
@@ -122,7 +124,7 @@ def results(folder: Path, names: list[str], seed: int, earlier: str) -> Iterator
     """One line for each table, and then the means."""
 
     def line(name: str, figures: list[float]) -> list[str]:
-        return [name, *(f"{share:.3f}" for share in figures[:4]), *(f"{seconds:.1f}" for seconds in figures[4:])]
+        return [name, *(f"{share:.3f}" for share in figures[:5]), *(f"{seconds:.1f}" for seconds in figures[5:])]
 
     measured = []
     for name in names:
@@ -133,6 +135,7 @@ def results(folder: Path, names: list[str], seed: int, earlier: str) -> Iterator
 
 if __name__ == "__main__":
     options = arguments(__doc__, TABLES, data=True, earlier="")
-    header = ["table", "detection", "CART's", "nearer", "CART's", "seconds to fit", "CART's"]
+    header = ["table", "detection", "without the critic", "CART's", "nearer", "CART's"]
+    header += ["CART's seconds", "seconds to draw", "seconds to fit"]
     header += ["the earlier version's"] * bool(options.earlier)
     print_table(header, results(options.data, options.only, options.seed, options.earlier))

@@ -33,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="fix a column's value; NAME=LOW..HIGH is a range, with either end open, and a repeated NAME a list",
     )
     add("--gaps", action="store_true", help="also draw which cells are empty")
+    add("--no-critic", dest="critic", action="store_false", help="write the model's own draws, without thinning them")
 
 
 def run(arguments: Namespace) -> None:
@@ -46,7 +47,8 @@ def run(arguments: Namespace) -> None:
     # With no rows there is still one chunk, which carries the names.
     sizes = (min(step, rows - start) for start in range(0, max(1, rows), step))
     given = _conditions(estimator, arguments.given)
-    write_table((estimator.sample(size, given, rng, arguments.gaps) for size in sizes), arguments.output)
+    chunks = (estimator.sample(size, given, rng, arguments.gaps, arguments.critic) for size in sizes)
+    write_table(chunks, arguments.output)
 
 
 def _conditions(estimator: TableDensity, pairs: list[tuple[str, str]]) -> dict[str, Any]:

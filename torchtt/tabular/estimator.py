@@ -20,7 +20,8 @@ from torchtt.tabular.anomalies import Detector, Explanation, RowSample, cell_sur
 from torchtt.tabular.anomalies.detector import UNMODELLED
 from torchtt.tabular.frames import Container, FrameFormat, OpenedTable, open_table
 from torchtt.tabular.frames.backing import unwrap
-from torchtt.tabular.model import TableModel, seed_from
+from torchtt.tabular.joint import seed_from
+from torchtt.tabular.model import TableModel
 from torchtt.tabular.report import make_report
 from torchtt.tabular.schema import Schema
 from torchtt.tabular.training import Training
@@ -220,7 +221,12 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         return Explanation(opened.like_input(surprises), opened.like_input(expected))
 
     def sample(
-        self, n: int = 1, given: Mapping[Any, Any] | None = None, random_state: Any = None, gaps: bool = False
+        self,
+        n: int = 1,
+        given: Mapping[Any, Any] | None = None,
+        random_state: Any = None,
+        gaps: bool = False,
+        critic: bool = True,
     ) -> Any:
         """Draw new rows.
 
@@ -230,6 +236,9 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
                 ends, where None is open.
             random_state: The seed of this call; by default the estimator's.
             gaps: Whether to draw which cells are empty, too. By default every cell has a value.
+            critic: If a classifier could tell the fit's draws from real rows, it chooses the most realistic third of
+                the draws, at random and by their odds. False gives the model's own draws, which `probability` and
+                `score_samples` describe.
 
         Returns:
             A table of the kind that was fitted.
@@ -241,7 +250,8 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         check_is_fitted(self)
         numbers = _COPIES_WHILE_DRAWING * whole_number("n", n, 0) * self.model_.d
         require_memory(numbers, f"a sample of {n} rows", "draw it in several calls, or stream it with torchtt sample")
-        plain = self.table_.sample(n, self.format_.conditions(given or {}), gaps, self._rng(random_state))
+        conditions = self.format_.conditions(given or {})
+        plain = self.table_.sample(n, conditions, gaps, self._rng(random_state), critic)
         return self.format_.container.table(self.format_.from_plain(plain))
 
     def impute(self, X: Any, strategy: str = "draw", random_state: Any = None) -> Any:

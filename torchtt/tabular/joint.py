@@ -2,7 +2,8 @@
 
 The density has a variable for every column, derived ones too. A row is made in stages: draw the sources of some
 relations, compute their targets, and draw on with those targets as evidence. So a relation holds exactly, and yet its
-target passes on its ties to the other columns. Scores follow the same stages.
+target passes on its ties to the other columns. Scores follow the same stages. If the density is a mixture, a row
+goes through all the stages in one of its components.
 
 Where a source is unknown and the target is known, the target's own variable stands in for the relation. That law is
 only as sharp as the density, so what is drawn from it is then repaired, or drawn again, until the relation holds.
@@ -17,7 +18,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from torchtt.density import Density
+from torchtt.density import Density, Mixture
 from torchtt.tabular.columns import Column, Numbers
 from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.dates import FINE_PARTS, DatePart
@@ -73,10 +74,13 @@ class Joint:
             if relation.computes:
                 terms[broken, relation.target] += _log_width(relation.columns[-1], cells[broken, relation.target])
 
+        log_shares_of_parts, parts = self._parts()
+
         def log_prob(shown: np.ndarray) -> np.ndarray:
-            return self.density.log_prob(np.where(shown, x, np.nan)).double().numpy()
+            return np.stack([part.log_prob(np.where(shown, x, np.nan)).double().numpy() for part in parts])
 
         # The chain rule, in which a computed target joins the evidence without being paid for.
+        by_part = log_shares_of_parts + total
         shown = np.zeros(cells.shape, dtype=bool)
         for stage in self.graph.stages():
             shown[:, [source for relation in stage for source in relation.sources]] = True
@@ -87,22 +91,45 @@ class Joint:
                 shown[computed, relation.target] = True
                 terms[computed, relation.target] = relation.log_share(own[computed])
             with np.errstate(invalid="ignore"):
-                total += before - log_prob(shown)
+                by_part += before - log_prob(shown)
         with np.errstate(invalid="ignore"):
-            total += log_prob(np.array(True)) + terms.sum(1)
+            by_part += log_prob(np.array(True)) + terms.sum(1)
         # A signed density can be 0 at a row's evidence.
-        return np.where(np.isnan(total), -np.inf, total)
+        return np.logaddexp.reduce(np.where(np.isnan(by_part), -np.inf, by_part))
+
+    @torch.no_grad()
+    def _parts(self) -> tuple[np.ndarray, list[Density]]:
+        """The logs of the shares (k, 1) of the density's components, and the components."""
+        if not isinstance(self.density, Mixture) or not self.density.nonnegative:
+            return np.zeros((1, 1)), [self.density]
+        shares, parts = zip(*self.density.terms(), strict=True)
+        return torch.stack(shares).double().log().numpy()[:, None], list(parts)
+
+    @torch.no_grad()
+    def _proposer(self, cells: np.ndarray, rng: np.random.Generator) -> Propose:
+        """Draws for these rows at any later stage, each from a component that is chosen by its known cells."""
+        log_odds, parts = self._parts()
+        if len(parts) > 1:
+            x = self.variables(cells)
+            # The rows of a sample all start alike.
+            x = x[:1] if np.array_equal(x[1:], x[:-1], equal_nan=True) else x
+            log_odds = log_odds + np.stack([part.log_prob(x).double().numpy() for part in parts])
+        chosen = (log_odds + rng.gumbel(size=(len(parts), len(cells)))).argmax(0)
+
+        def propose(rows: np.ndarray) -> np.ndarray:
+            x = self.variables(rows)
+            for number, part in enumerate(parts):
+                if (own := chosen == number).any():
+                    x[own] = part.impute(x[own], seed_from(rng)).double().numpy()
+            return np.stack([column.drawn_cells(own, rng) for column, own in zip(self.columns, x.T, strict=True)], 1)
+
+        return propose
 
     def draw(self, cells: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The rows with their unknown cells drawn, and whether the drawn cells of each break a relation after all."""
         cells = cells.copy()
         self.graph.propagate(cells)
-
-        def propose(rows: np.ndarray) -> np.ndarray:
-            x = self.density.impute(self.variables(rows), seed_from(rng)).double().numpy()
-            return np.stack([column.drawn_cells(own, rng) for column, own in zip(self.columns, x.T, strict=True)], 1)
-
-        drawn = self.complete(cells, propose, rng, force=False)
+        drawn = self.complete(cells, self._proposer(cells, rng), rng, force=False)
         faults = self._faults(cells, drawn)
         for redraws_left in reversed(range(_REDRAWS)):
             rows = np.flatnonzero(faults >= (1 if redraws_left else _BROKEN))
@@ -110,7 +137,7 @@ class Joint:
                 break
             copies = int(np.clip(_ROWS_IN_A_REDRAW // len(rows), *_COPIES))
             repeated = cells[rows].repeat(copies, axis=0)
-            tried = self.complete(repeated, propose, rng, force=not redraws_left)
+            tried = self.complete(repeated, self._proposer(repeated, rng), rng, force=not redraws_left)
             tried_faults = self._faults(repeated, tried)
             best = copies * np.arange(len(rows)) + tried_faults.reshape(-1, copies).argmin(1)
             better = tried_faults[best] < faults[rows]

@@ -13,10 +13,11 @@ import pandas as pd
 from torchtt.bases.base import whole_number
 from torchtt.density import Density
 from torchtt.tabular.answers import Question
-from torchtt.tabular.columns import Column, Unmodelled, column_from_json
+from torchtt.tabular.columns import Column, Numbers, Unmodelled, column_from_json
 from torchtt.tabular.conditions import Conditions, draw_given, event_probability
+from torchtt.tabular.critic import Critic
 from torchtt.tabular.gaps import GapGroup, draw_gaps, given_gaps
-from torchtt.tabular.joint import Joint, seed_from
+from torchtt.tabular.joint import Joint
 from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.combinations import Combination
 from torchtt.tabular.relations.copies import Copy
@@ -28,8 +29,8 @@ from torchtt.tabular.relations.orders import Order
 from torchtt.tabular.relations.trends import Trend
 from torchtt.tabular.schema import Schema
 
-__all__ = ["TableModel", "seed_from"]
-
+# The critic chooses at most this many rows at a time, so that its pool takes little memory.
+_CHOSEN_AT_ONCE = 50_000
 _RELATIONS: dict[str, type[Relation]] = {
     family.__name__: family for family in (Bands, Combination, Copy, DatePart, Lookup, Order, Product, Sum, Trend)
 }
@@ -46,6 +47,7 @@ class TableModel:
         graph: The relations between all these columns.
         gaps: The columns that had gaps in training, or None if that was not recorded.
         fingerprints: A few hashes of training rows, by which the report recognises the training table.
+        critic: What thins the samples where they differ from real rows, if the fit found them to.
     """
 
     schema: Schema
@@ -54,6 +56,7 @@ class TableModel:
     graph: Graph = field(default_factory=Graph)
     gaps: Sequence[GapGroup] | None = None
     fingerprints: Sequence[int] = ()
+    critic: Critic | None = None
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], density: Density) -> Self:
@@ -67,6 +70,8 @@ class TableModel:
             model.graph.add(_RELATIONS[family](columns=[columns[member] for member in own["members"]], **own))
         if stored.get("gaps") is not None:
             model.gaps = [GapGroup(**group) for group in stored["gaps"]]
+        if stored.get("critic") is not None:
+            model.critic = Critic.from_stored(stored["critic"])
         return model
 
     def to_stored(self) -> dict[str, Any]:
@@ -77,6 +82,7 @@ class TableModel:
             "relations": [relation.to_json() for relation in self.graph],
             "gaps": None if self.gaps is None else [asdict(group) for group in self.gaps],
             "fingerprints": list(self.fingerprints),
+            "critic": None if self.critic is None else self.critic.to_stored(),
         }
 
     @property
@@ -133,28 +139,74 @@ class TableModel:
         half_a_row = 0.5 / self.schema.rows
         return joint.log_density(cells, half_a_row) + surprises * math.log(half_a_row)
 
-    def sample(self, n: int, given: Mapping[Any, Any], gaps: bool, rng: np.random.Generator) -> pd.DataFrame:
-        """n new rows that meet the conditions in `given`, with empty cells if `gaps`."""
+    def sample(
+        self, n: int, given: Mapping[Any, Any], gaps: bool, rng: np.random.Generator, critic: bool = True
+    ) -> pd.DataFrame:
+        """n new rows that meet the conditions in `given`, with empty cells if `gaps`, and thinned if `critic`."""
         n = whole_number("n", n, 0)
         if gaps and self.gaps is None:
             raise ValueError("this model has no record of its table's gaps; fit it again to draw them")
-        groups = self.gaps if gaps and self.gaps else ()
+        groups = self.gaps or ()
         conditions = Conditions.read(given, self.schema, self.joint)
         kept = conditions.places
-        empty = {place: place not in kept for place in map(self.schema.index, given)} if gaps else {}
-        states = given_gaps(groups, self.schema.columns, empty)
+        is_empty = {place: place not in kept for place in map(self.schema.index, given)} if gaps else {}
+        states = given_gaps(groups, self.schema.columns, is_empty)
         for number, state in states.items():
             if groups[number].flag is not None:
                 conditions.cells[groups[number].flag] = state
-        cells = draw_given(self.joint, conditions, n, rng)
-        values = [column.write(own) for column, own in zip(self.schema, cells.T, strict=False)]
+
+        if critic and self.critic is not None and n:
+            cells, empty = self._chosen(self.critic, conditions, states, n, rng)
+        else:
+            cells, empty = self._drawn(conditions, states, n, rng)
+        values = [column.write(own) for column, own in zip(self.schema, cells.T, strict=True)]
         for name, value in given.items():
             place = self.schema.index(name)
             if place in kept and place not in conditions.sets:
                 values[place] = self.schema.columns[place].typed(value).repeat(n).reset_index(drop=True)
-        for place, rows in draw_gaps(groups, cells, states, rng).items():
-            values[place] = values[place].mask(rows)
+        for place in [place for group in groups for place in group.places] if gaps else ():
+            values[place] = values[place].mask(empty[:, place])
         return pd.DataFrame(dict(zip(self.schema.names, values, strict=True)))
+
+    def _drawn(
+        self, conditions: Conditions, states: Mapping[int, bool], n: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cells (n, columns) of draws from the joint distribution, and whether each would be empty."""
+        cells = draw_given(self.joint, conditions, n, rng)
+        empty = np.zeros((n, self._width), dtype=bool)
+        for place, rows in draw_gaps(self.gaps or (), cells, states, rng).items():
+            empty[:, place] = rows
+        return cells[:, : self._width], empty
+
+    def _chosen(
+        self, critic: Critic, conditions: Conditions, states: Mapping[int, bool], n: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the draws that a critic chooses. It knows real rows with their gaps, so it sees these so too."""
+        chosen_cells, chosen_gaps = [], []
+        for start in range(0, n, _CHOSEN_AT_ONCE):
+            wanted = min(_CHOSEN_AT_ONCE, n - start)
+            cells, empty = self._drawn(conditions, states, critic.pool_size(wanted), rng)
+            rows = critic.choose(self._features(np.where(empty, math.nan, cells)), wanted, rng)
+            chosen_cells.append(cells[rows])
+            chosen_gaps.append(empty[rows])
+        return np.concatenate(chosen_cells), np.concatenate(chosen_gaps)
+
+    def _features(self, cells: np.ndarray) -> np.ndarray:
+        """What the critic sees of rows: their cells as they would be written, and the hidden columns of those."""
+        features = np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan)
+        for place, column in enumerate(self.schema):
+            if isinstance(column, Numbers):
+                features[:, place] = column.rounded(features[:, place].clip(column.lower, column.upper))
+            elif isinstance(column, Unmodelled):
+                features[:, place] = 0
+        self.graph.propagate(features, first=self._width)
+        return features
+
+    def fit_critic(self, cells: np.ndarray, weights: np.ndarray | None, draws: int, rng: np.random.Generator) -> None:
+        """Learn to tell so many draws from the cells of some training rows, which may have weights."""
+        drawn, empty = self._drawn(Conditions.read({}, self.schema, self.joint), {}, draws, rng)
+        drawn[empty] = math.nan
+        self.critic = Critic.fit(self._features(cells), self._features(drawn), weights, rng)
 
     def fill(self, frame: pd.DataFrame, strategy: str, rng: np.random.Generator) -> dict[Any, pd.Series]:
         """For each column with gaps that the model can fill, one value for each gap, from the top down."""

@@ -40,6 +40,9 @@ _MOST_NUMBERS_WITHOUT_BLOCKS = 40
 # Relations and gaps are found in a sample of at most this many rows and cells.
 _SAMPLE_ROWS = 50_000
 _SAMPLE_CELLS = 10**7
+# With fewer rows a critic cannot be judged. With more columns, its few trees would see too few of them.
+_FEWEST_ROWS_FOR_A_CRITIC, _MOST_COLUMNS_FOR_A_CRITIC = 500, 200
+_MOST_ROWS_FOR_A_CRITIC = 10_000
 
 
 @dataclass
@@ -94,9 +97,11 @@ class Training:
         order = np.lexsort(cells.T)
         cells, weights = cells[order], None if weights is None else weights[order]
         chosen = np.random.default_rng(self.seed).permutation(len(cells))[: _sample_size(inferred)]
-        layout = self._layout(inferred, cells[chosen], None if weights is None else weights[chosen])
+        sample, sample_weights = cells[chosen], None if weights is None else weights[chosen]
+        layout = self._layout(inferred, sample, sample_weights)
         x = layout.training_rows(cells, np.random.default_rng(self.seed))
-        return self._model(layout, self._density(layout, x, weights), cells)
+        model = self._model(layout, self._density(layout, x, weights), cells)
+        return self._with_critic(model, sample, sample_weights)
 
     def on_chunks(self, chunks: Chunks) -> TableModel:
         """Fit a table from a function that yields its frames anew at each call."""
@@ -107,7 +112,8 @@ class Training:
         sample = rng.permutation(np.concatenate(parts))
         layout = self._layout(inferred, sample, None)
         batches = _Batches(chunks, layout, self.seed)
-        return self._model(layout, self._density(layout, batches, None), sample)
+        model = self._model(layout, self._density(layout, batches, None), sample)
+        return self._with_critic(model, sample, None)
 
     def _infer(self, frames: Iterable[pd.DataFrame]) -> Inferred:
         if self.method not in ("em", "gradient", "l2"):
@@ -165,6 +171,17 @@ class Training:
     def _model(self, layout: _Layout, density: Density, cells: np.ndarray) -> TableModel:
         fingerprints = smallest_hashes(layout.schema, cells)
         return TableModel(layout.schema, density, layout.hidden, layout.graph, layout.gaps, fingerprints)
+
+    def _with_critic(self, model: TableModel, sample: np.ndarray, weights: np.ndarray | None) -> TableModel:
+        """The model, with a critic if a shuffled sample of cells shows that its draws need one."""
+        rows, columns = sample.shape
+        if self.method == "l2" or rows < _FEWEST_ROWS_FOR_A_CRITIC or columns > _MOST_COLUMNS_FOR_A_CRITIC:
+            return model
+        real = slice(_MOST_ROWS_FOR_A_CRITIC)
+        draws = min(2 * rows, _MOST_ROWS_FOR_A_CRITIC)
+        rng = np.random.default_rng([self.seed, 1])
+        model.fit_critic(sample[real], None if weights is None else weights[real], draws, rng)
+        return model
 
 
 @dataclass

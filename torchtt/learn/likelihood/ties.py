@@ -8,6 +8,7 @@ held-out rows decide. The whole forest is among the candidates, so a fit does no
 from __future__ import annotations
 
 import copy
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from torchtt.learn.likelihood.beliefs import Beliefs, Probe
 from torchtt.learn.likelihood.counts import PairCounts
 from torchtt.learn.likelihood.latent_tree import LatentTree
 from torchtt.learn.likelihood.structure import FEW_CATEGORIES, Dependence, categories
+from torchtt.learn.likelihood.tree_moves import gain_of_edge
 from torchtt.learn.rows import Rows
 from torchtt.leaves import Leaf
 from torchtt.leaves.count_tree import CountTree
@@ -165,6 +167,7 @@ class Ties:
         self.edges: list[Edge] = list(zip(*(ends.tolist() for ends in self.forest.nonzero()), strict=True))
         self.many_valued = [edge for edge in self.edges if self.sizes[list(edge)].max() > FEW_CATEGORIES]
         self._counts: dict[Edge, PairCounts] = {}
+        self._information: dict[Edge, float] = {}
         self._tables: dict[Edge, SparseTable] = {}
         self._leaves: dict[tuple[frozenset[int], int], CountTree] = {}
 
@@ -203,13 +206,31 @@ class Ties:
                 needed += _ERRORS_TO_TIE * gain.error
             return gain.mean if gain.mean > needed else None
 
-        gains = {tie: gain for tie in self._candidates(forest, not to_come) if (gain := gain_of(tie)) is not None}
+        candidates = self._promising(self._candidates(forest, not to_come), forest, held_out)
+        gains = {tie: gain for tie in candidates if (gain := gain_of(tie)) is not None}
         for tie in sorted(gains, key=gains.__getitem__, reverse=True):
             # The ties made so far have changed what this one would gain.
             if gain_of(tie) is not None:
                 forest = self._tied(forest, tie) or forest
                 trials = _Trials(forest, held_out)
         return forest
+
+    def _promising(self, ties: Iterable[_Tie], forest: LatentTree, held_out: Probe) -> Iterator[_Tie]:
+        """The ties but for those of one edge whose child the network already predicts better than its parent can."""
+        beliefs = Beliefs(forest, held_out)
+        alone = {leaf.columns[0]: node for node, leaf in forest.leaves.items() if len(leaf.columns) == 1}
+        for tie in ties:
+            child, *others = tie.members - {tie.top}
+            if others or tie.is_group or child not in alone:
+                yield tie
+                continue
+            if (tie.top, child) not in self._information:
+                self._information[tie.top, child] = self._counts_of((tie.top, child)).information()
+            if self._information[tie.top, child] >= _information_from_the_rest(beliefs, alone[child]):
+                yield tie
+
+    def _counts_of(self, edge: Edge) -> PairCounts:
+        return self._counts[edge] if edge in self._counts else self._counts[edge[::-1]].transposed()
 
     def _candidates(self, forest: LatentTree, with_small: bool) -> Iterable[_Tie]:
         tops = set(_tops(forest).values())
@@ -265,7 +286,7 @@ class Ties:
             if any(self.sizes[parent] > self.max_rank for parent, _ in edges):
                 return None
             for edge in set(edges) - set(self._tables):
-                counts = self._counts[edge] if edge in self._counts else self._counts[edge[::-1]].transposed()
+                counts = self._counts_of(edge)
                 # Smoothing hardly matters to a small table, and there may be thousands of them.
                 self._tables[edge] = counts.table(self.training.x.device, tuned=max(counts.shape) > FEW_CATEGORIES)
             self._leaves[members, top] = _count_tree(edges, self._tables)
@@ -276,6 +297,15 @@ def _tops(forest: LatentTree) -> dict[int, int]:
     """For each leaf, the variable through which it is tied to the network."""
     tops = {node: leaf.columns[0] for node, leaf in forest.leaves.items()}
     return tops | {node: edges[0][0] for node, leaf in forest.leaves.items() if (edges := _edges_of(leaf))}
+
+
+def _information_from_the_rest(beliefs: Beliefs, leaf: int) -> float:
+    """The nats by which all the other leaves surely help to predict one leaf."""
+    if not beliefs.forest.joints[leaf]:
+        return -math.inf
+    (node,) = beliefs.forest.joints[leaf]
+    gain = gain_of_edge(beliefs, leaf, node)
+    return gain.mean - gain.error
 
 
 def _cost_of_tables(forest: LatentTree, probe: Probe) -> float:

@@ -37,7 +37,7 @@ def cut_independent(forest: LatentTree, groups: np.ndarray, held_out: Probe) -> 
     if not edges:
         return False
     beliefs = Beliefs(forest, held_out)
-    gains = [_gain_of_edge(beliefs, *edge) for edge in edges]
+    gains = [gain_of_edge(beliefs, *edge) for edge in edges]
     idle = [
         edge
         for edge, gain in zip(edges, gains, strict=True)
@@ -69,7 +69,7 @@ def _between_groups(forest: LatentTree, groups: np.ndarray) -> Iterator[tuple[in
                 yield node, parent
 
 
-def _gain_of_edge(beliefs: Beliefs, node: int, parent: int) -> Gain:
+def gain_of_edge(beliefs: Beliefs, node: int, parent: int) -> Gain:
     """How much likelier the rows are with an edge than with its two sides independent."""
     message = beliefs.messages[node, parent]
     with_edge = (beliefs.without(parent, node) * message).sum(0)
