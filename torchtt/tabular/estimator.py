@@ -38,7 +38,8 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
     by name, or by position if either table is an array. Results keep the table's kind, names and dtypes.
 
     Args:
-        components: The number of networks to average; by default 4, or 1 for fewer than 500 rows.
+        components: The number of networks to average; by default 4, or 1 for fewer than 500 rows or more than 64
+            columns of numbers.
         method: "em" or "gradient" fit by likelihood; "l2" fits by the L2 contrast and needs complete rows.
         column_types: Overrides by name: real, integer, categorical, boolean, datetime, time, identifier or text.
         options: Further arguments of `fit_likelihood` or `fit_l2`, such as `{"max_rank": 16}`.

@@ -32,6 +32,8 @@ from torchtt.tabular.ties import find_ties
 Chunks = Callable[[], Iterable[pd.DataFrame]]
 _MOST_REPEATS = 5
 _FEWEST_ROWS_FOR_A_MIXTURE = 500
+# More numbers than this are a job for a wide block, which is a mixture itself and takes long to fit.
+_MOST_NUMBERS_FOR_A_MIXTURE = 64
 _COMPONENTS = 4
 # Ranks would grow to learn again the ties that hidden columns already carry, which only costs time.
 _PARSIMONY_WITH_HIDDEN_COLUMNS = 3.0
@@ -161,7 +163,7 @@ class Training:
             return fit_l2(x, bases, **arguments)
         components = self.components
         if components is None:
-            components = _COMPONENTS if layout.schema.rows >= _FEWEST_ROWS_FOR_A_MIXTURE and len(bases) > 1 else 1
+            components = _default_components(layout)
         searched = self._declared()[1] and not self._old_checkpoint
         arguments.setdefault("blocks", not searched or _suits_blocks(layout.schema.columns))
         if layout.hidden and components > 1:
@@ -208,6 +210,13 @@ def _weighted(frame: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, np.ndarr
 
 def _sample_size(inferred: Inferred) -> int:
     return min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(inferred.columns))
+
+
+def _default_components(layout: _Layout) -> int:
+    numbers = sum(isinstance(column, Numbers) for column in layout.schema)
+    if layout.schema.rows < _FEWEST_ROWS_FOR_A_MIXTURE or len(layout.columns) == 1:
+        return 1
+    return _COMPONENTS if numbers <= _MOST_NUMBERS_FOR_A_MIXTURE else 1
 
 
 def _suits_blocks(columns: Sequence[Column]) -> bool:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp, inverse_factors, log_determinants
+from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp, log_determinants
 from torchtt.leaves.normal.patterns import Group, Patterns
 
 # The most numbers in one batch of factorisations, and the most that are kept for a second use.
@@ -26,14 +26,18 @@ class Solved:
 
     Attributes:
         group: The patterns and their rows.
-        whitening: The inverse Cholesky factor of each pattern's c x c matrix, of shape (N, P, c, c).
-        whitened: That times each row's vector, of shape (N, P, c, R). The vector is the residual of the observed
-            entries or, by gaps, the slope of the distance along the gaps.
+        factors: The Cholesky factor of each pattern's c x c matrix, of shape (N, P, c, c).
+        whitened: Its inverse times each row's vector, of shape (N, P, c, R). The vector is the residual of the
+            observed entries or, by gaps, the slope of the distance along the gaps.
     """
 
     group: Group
-    whitening: Tensor
+    factors: Tensor
     whitened: Tensor
+
+    def solutions(self) -> Tensor:
+        """The inverse of each matrix times its rows' vectors, of shape (N, P, c, R)."""
+        return torch.linalg.solve_triangular(self.factors.mT, self.whitened, upper=True)
 
 
 class Conditioned:
@@ -99,8 +103,8 @@ class Conditioned:
             sign = -1 if group.by_gaps else 1
             rows.append(group.rows.flatten())
             distance_changes.append((solved.whitened.square().sum(2) * (sign * group.real)).flatten(1))
-            volume_changes.append((-log_determinants(solved.whitening)[:, :, None] * group.real).flatten(1))
-            numbers += solved.whitening.numel() + solved.whitened.numel()
+            volume_changes.append((log_determinants(solved.factors)[:, :, None] * group.real).flatten(1))
+            numbers += solved.factors.numel() + solved.whitened.numel()
             if numbers <= _NUMBERS_KEPT:
                 kept.append(solved)
         if numbers <= _NUMBERS_KEPT:
@@ -115,33 +119,54 @@ class Conditioned:
             yield from self._kept
             return
         for group in self.patterns.groups:
-            most_rows = max(1, _NUMBERS_AT_ONCE // (len(self.laws) * max(1, group.chosen.shape[1])))
-            for piece in group.pieces(most_rows // self.laws.width, max(most_rows, self.laws.width)):
-                yield self._solve(piece)
+            yield from self._solve_in_pieces(group, slice(None))
 
-    def _solve(self, group: Group) -> Solved:
+    def solved_where(self, wanted: Tensor) -> Iterator[tuple[slice, Solved]]:
+        """Some laws with their systems, such that all pairs (N, n) of a law and a row that are wanted are covered."""
+        if self._kept is not None:
+            yield from ((slice(None), solved) for solved in self._kept)
+            return
+        # A row wants few of the laws, so this spares most of the factorisations.
+        for group in self.patterns.groups:
+            for law, patterns in enumerate(wanted[:, group.rows].any(2)):
+                own = slice(law, law + 1)
+                yield from ((own, solved) for solved in self._solve_in_pieces(group.select(patterns), own))
+
+    def _solve_in_pieces(self, group: Group, which: slice) -> Iterator[Solved]:
+        """The systems of a group under some of the laws."""
+        size = len(self.laws.means[which])
+        chosen_count = max(1, group.chosen.shape[1])
+        most_rows = max(1, _NUMBERS_AT_ONCE // (size * chosen_count))
+        # A pattern takes whole lines of the precision, but only its own part of the covariance.
+        line = self.laws.width if group.by_gaps else chosen_count
+        for piece in group.pieces(most_rows // line, max(most_rows, self.laws.width)):
+            yield self._solve(piece, which)
+
+    def _solve(self, group: Group, which: slice) -> Solved:
         laws = self.laws
         chosen = group.chosen
         if group.by_gaps:
-            matrices = submatrices(laws.precisions, chosen, chosen)
+            precisions = laws.precisions[which]
+            matrices = submatrices(precisions, chosen, chosen)
             offsets = self.filled[:, group.rows] - laws.centre[:, None, None]
-            slopes = torch.einsum("npck,kpr->npcr", laws.precisions[:, chosen], offsets)
-            vectors = slopes - laws.pulls[:, chosen, None]
+            slopes = torch.einsum("npck,kpr->npcr", precisions[:, chosen], offsets)
+            vectors = slopes - laws.pulls[which, chosen, None]
         else:
-            matrices = submatrices(laws.covariances, chosen, chosen)
-            vectors = self.filled[chosen[:, :, None], group.rows[:, None]] - laws.means[:, chosen, None]
-        whitening = inverse_factors(cholesky(matrices))
-        return Solved(group, whitening, whitening @ vectors)
+            matrices = submatrices(laws.covariances[which], chosen, chosen)
+            vectors = self.filled[chosen[:, :, None], group.rows[:, None]] - laws.means[which, chosen, None]
+        factors = cholesky(matrices)
+        return Solved(group, factors, torch.linalg.solve_triangular(factors, vectors, upper=False))
 
     def _regression(self, solved: Solved, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """For gaps of shape (P, w): their means (N, P, w, R), and the loadings (N, P, c, w) that give them."""
         laws = self.laws
         chosen = solved.group.chosen
         if solved.group.by_gaps:
-            selection = (chosen[:, :, None] == wanted[:, None]).to(solved.whitening)
-            loadings = solved.whitening @ selection
+            selection = (chosen[:, :, None] == wanted[:, None]).to(solved.factors)
+            loadings = torch.linalg.solve_triangular(solved.factors, selection, upper=False)
             return laws.centre[wanted, None] - loadings.mT @ solved.whitened, loadings
-        loadings = solved.whitening @ submatrices(laws.covariances, chosen, wanted)
+        covariances = submatrices(laws.covariances, chosen, wanted)
+        loadings = torch.linalg.solve_triangular(solved.factors, covariances, upper=False)
         return laws.means[:, wanted, None] + loadings.mT @ solved.whitened, loadings
 
     def predictions(self, wanted: list[int]) -> tuple[Tensor, Tensor]:
@@ -174,7 +199,7 @@ class Conditioned:
         result = self.filled.repeat(len(laws), 1, 1)
         for solved in self.solved():
             group = solved.group
-            solutions = solved.whitening.mT @ solved.whitened
+            solutions = solved.solutions()
             if group.by_gaps:
                 gaps = group.chosen[:, :, None]
                 result[:, gaps, group.rows[:, None]] = laws.centre[gaps] - solutions
@@ -187,7 +212,7 @@ class Conditioned:
 def submatrices(matrices: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Of matrices (N, k, k), for each of P lists of rows (P, a) and of columns (P, b): shape (N, P, a, b)."""
     places = rows[:, :, None] * matrices.shape[2] + columns[:, None]
-    return matrices.flatten(1).index_select(1, places.flatten()).view(len(matrices), *places.shape)
+    return matrices.flatten(1).gather(1, places.flatten().expand(len(matrices), -1)).view(len(matrices), *places.shape)
 
 
 def masked_regression(whitening: Tensor, residuals: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:

@@ -80,7 +80,7 @@ class Laws:
     @cached_property
     def precisions(self) -> Tensor:
         """The inverses of the matrices Σ_m, of shape (N, k, k)."""
-        return self.whitening.mT @ self.whitening
+        return torch.cholesky_inverse(self.factors).contiguous()
 
     @cached_property
     def pulls(self) -> Tensor:

@@ -28,6 +28,10 @@ class Group:
     rows: Tensor
     real: Tensor
 
+    def select(self, patterns: Tensor) -> Group:
+        """The group of the patterns that are flagged, of shape (P,)."""
+        return Group(self.by_gaps, self.chosen[patterns], self.rows[patterns], self.real[patterns])
+
     def pieces(self, most_patterns: int, most_rows: int) -> Iterator[Group]:
         """The same rows in smaller groups."""
         places = min(most_rows, self.rows.shape[1])

@@ -174,22 +174,22 @@ def _with_gaps(moments: Tensor, given: Conditioned, weights: Tensor, precision_w
     gap_squares, seen_squares = moments.new_zeros(2, size, width * width)
     gap_products = moments.new_zeros(size, width, width + 1)
     seen_sums = moments.new_zeros(size, width)
-    for solved in given.solved():
+    for own, solved in given.solved_where(weights > 0):
         group = solved.group
         chosen = group.chosen.flatten()
-        solutions = solved.whitening.mT @ solved.whitened
-        weighted = solutions * (precision_weights[:, group.rows] * group.real)[:, :, None]
-        totals = (weights[:, group.rows] * group.real).sum(2)[:, :, None, None]
-        inverses = solved.whitening.mT @ solved.whitening * totals
+        solutions = solved.solutions()
+        weighted = solutions * (precision_weights[own, group.rows] * group.real)[:, :, None]
+        totals = (weights[own, group.rows] * group.real).sum(2)[:, :, None, None]
         squares = weighted @ solutions.mT
+        squares.addcmul_(torch.cholesky_inverse(solved.factors), totals, value=1 if group.by_gaps else -1)
         entries = (group.chosen[:, :, None] * width + group.chosen[:, None]).flatten()
         if group.by_gaps:
-            gap_squares.index_add_(1, entries, (squares + inverses).flatten(1))
+            gap_squares[own].index_add_(1, entries, squares.flatten(1))
             products = torch.einsum("npcr,kpr->npck", weighted, lifted[:, group.rows])
-            gap_products.index_add_(1, chosen, products.flatten(1, 2))
+            gap_products[own].index_add_(1, chosen, products.flatten(1, 2))
         else:
-            seen_squares.index_add_(1, entries, (squares - inverses).flatten(1))
-            seen_sums.index_add_(1, chosen, weighted.sum(3).flatten(1))
+            seen_squares[own].index_add_(1, entries, squares.flatten(1))
+            seen_sums[own].index_add_(1, chosen, weighted.sum(3).flatten(1))
     moments[:, 1:] -= gap_products
     moments[:, :, 1:] -= gap_products.mT
     moments[:, 1:, 1:] += gap_squares.view(size, width, width)

@@ -38,6 +38,8 @@ _PATIENCE, _PATIENCE_WHILE_CHEAP = 2, 4
 _COSTLY_SWEEP = 8e9
 _COSTLY_GAIN = 4
 _SCARCE = 0.75
+# Gaps and point masses cost a factorisation for each row and law. They may take this much of a sweep, about 10 seconds.
+_GAPS_OF_A_SWEEP = 4e11
 # Further mixtures are grown until a sweep of them all would cost this much. These are their sizes beside the first:
 # pooling removes noise, so it favours larger ones. Where all is affordable, the first leaves room for three.
 _POOLED_SWEEP = 2e10
@@ -62,6 +64,7 @@ class Limits:
         pools: Whether several mixtures may be grown.
         effort: Its share of all the variables, to which the work on its warps is scaled.
         more_rows: How many times the rows in memory it will see through `BlockFit.streamed`; 1 for no more.
+        parsimony: The caller's factor on what a larger model must earn.
     """
 
     laws: int
@@ -69,6 +72,7 @@ class Limits:
     pools: bool
     effort: float
     more_rows: float
+    parsimony: float
 
 
 @dataclass(frozen=True)
@@ -126,7 +130,8 @@ class BlockFit:
         if self.limits.pools and most >= MOST_LAWS and trainer.sweep_cost(most) <= _POOLED_SWEEP:
             most //= _FEWEST_MEMBERS
         by_rows = trainer.training.count / (_ROWS_FOR_A_LAW + min(trainer.width, _MOST_FURTHER_ROWS))
-        return max(1, int(min(most, by_rows)))
+        by_gaps = _GAPS_OF_A_SWEEP / self.limits.parsimony / max(1.0, trainer.gap_cost * trainer.training.count)
+        return max(1, int(min(most, by_rows, by_gaps)))
 
     def _folds(self, view: View, member: int) -> Folds:
         if self._cached is None or self._cached[0] != member:

@@ -198,6 +198,7 @@ class Planner:
             pools=is_everything and self.data.whole,
             effort=len(columns) / self.data.d,
             more_rows=self.data.rows / kept if is_everything else 1.0,
+            parsimony=options.parsimony,
         )
         trainer = Trainer(
             columns,

@@ -90,7 +90,7 @@ class Trainer:
     # Costs are counted in multiplications, so that no choice depends on a clock. A core does about 4e10 in a second.
 
     @cached_property
-    def _gap_cost(self) -> float:
+    def gap_cost(self) -> float:
         """What the gaps of an average row cost under one law, as measured."""
         missing = self.smooth[:, :_ROWS_THAT_SHOW_THE_GAPS].isnan()
         gaps = missing.sum(0).double()
@@ -101,7 +101,7 @@ class Trainer:
 
     def cost(self, size: int, rows: float) -> float:
         """Roughly, that of one sweep of ``size`` laws over some rows."""
-        for_a_row = self.width**2 + 150 * self.scales + self._gap_cost
+        for_a_row = self.width**2 + 150 * self.scales + self.gap_cost
         return size * (rows * for_a_row + 8 * FOLDS * self.width**3)
 
     def wanted_rows(self, size: int) -> float:
