@@ -108,7 +108,8 @@ class Relation(ABC):
     def _broken_by_chance(self, own: np.ndarray, position: int) -> int:
         shuffled = own.copy()
         shuffled[:, position] = np.roll(own[:, position], 1)
-        return int((self.breaks(shuffled) | self.is_unheard_of(shuffled)).sum())
+        # Sources that were unheard of before the shuffle say nothing about chance.
+        return int((self.breaks(shuffled) | self.is_unheard_of(shuffled)).sum() - self.is_unheard_of(own).sum())
 
     def to_json(self) -> tuple[str, dict[str, Any]]:
         """The relation's family and fields, without its columns."""

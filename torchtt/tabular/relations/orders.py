@@ -101,7 +101,23 @@ def find_orders(rows: Rows, places: list[int]) -> list[Order]:
             order = Order(members, rows.of(members))
             if all(_holds(order, cells, allowed) for cells in (rows.searched, rows.held_out)):
                 orders.append(order)
-    return _reduced(orders)[:_MOST_ORDERS]
+    return list(_within_budget(_reduced(orders)[:_MOST_ORDERS], rows.cells))
+
+
+def _within_budget(orders: list[Order], cells: np.ndarray) -> Iterator[Order]:
+    """The orders of dates, and the first of the others that few rows break between them.
+
+    Among hundreds of tied measurements, many pairs are nearly ordered by accident. Each has few exceptions, but
+    together they would make many normal rows anomalies.
+    """
+    broken = np.zeros(len(cells), dtype=bool)
+    for order in orders:
+        if scale_of(order.columns[0]) != "datetime":
+            together = broken | order.breaks(cells[:, order.members])
+            if together.mean() > _MOST_EXCEPTIONS_OF_A_BOUND:
+                continue
+            broken = together
+        yield order
 
 
 def _candidates(rows: Rows, places: list[int], allowed: float) -> Iterator[list[int]]:
