@@ -15,7 +15,7 @@ from torchtt.layer.steps import SMALL_GAIN, widened, zero_steps
 from torchtt.layer.units import Units
 
 # The outputs are this times a linear map of this many features, and as quick to move with any other number.
-_OUTPUT_GAIN = 0.5
+_OUTPUT_GAIN = 1.0
 _USUAL_FEATURES = 64
 # Correlations are many and each is weakly determined, so the context moves them more slowly, which overfits less.
 _COUPLING_GAIN = 0.2

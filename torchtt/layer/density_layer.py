@@ -33,7 +33,8 @@ LogProbHook = Callable[["DensityLayer", Tensor, Tensor], None]
 _REAL = Support(-math.inf, math.inf, discrete=False, has_point_masses=False)
 # Fewer real variables can afford more components: pairs of the most variables and the default number.
 _COMPONENTS = ((32, 64), (128, 32), (256, 16), (512, 8), (1024, 4), (math.inf, 2))
-_COMPONENTS_WITH_A_CONTEXT = ((128, 16), (256, 8), (512, 4), (math.inf, 2))
+# With a context, a handful of variables needs few. Beyond ten, each component's correlations take too many outputs.
+_COMPONENTS_WITH_A_CONTEXT = ((5, 16), (10, 32), (128, 16), (256, 8), (512, 4), (math.inf, 2))
 # Listed variables are tied only through hidden states, so they get this many if the covariances then fit in memory.
 _COMPONENTS_FOR_LISTED = 16
 _MOST_COVARIANCE_ENTRIES = 2**24
@@ -61,8 +62,8 @@ class DensityLayer(nn.Module):
         features: The number of real variables, or a list. In a list, a basis of densities such as `Categorical` or
             `Spline` stands for one variable, a whole number for that many real ones, and None for one real one.
         context: The number of context features, or 0 for none.
-        components: The number of components. By default it falls from 64, or 16 with a context, to 2 as the real
-            variables become more.
+        components: The number of components. By default it falls from 64, or 16 to 32 with a context, to 2 as the
+            real variables become more.
         hidden_features: The widths of the hidden layers that read the context. By default there are three, of 64 to
             256 units.
         momentum: The least weight of a new batch in `update`. By default the weight falls while the data keep their
