@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchtt
+from tests.released.write_table_checkpoints import table as receipts
 from tests.support import close
 from torchtt.tabular import TableDensity
 
@@ -197,6 +198,17 @@ def test_the_first_format_opens():
     table, estimator = messy(300), TableDensity.load(Path(__file__).parent / "formats" / "version1.safetensors")
     close(estimator.score_samples(table[:2]), [-47.6904664838735, -46.43527316015146])
     assert estimator.sample(2).columns.equals(table.columns)
+
+
+def test_the_second_format_opens():
+    table = receipts()[:2].drop(columns="id")
+    table["tipped"] = np.where(table["tip"] > 0, "yes", "no")
+    estimator = TableDensity.load(Path(__file__).parent / "formats" / "version2.safetensors")
+    close(estimator.score_samples(table), [-12.330606929083238, -8.126033026855652], 1e-6)
+    close(estimator.anomaly_scores(table), [0.5659938555718005, 0.14943554095992806], 1e-6)
+    rows = estimator.sample(50, gaps=True)
+    close((rows["net"] + rows["tip"]).to_numpy(), rows["total"].to_numpy())
+    assert rows["kind"].isna().any() and estimator.table_.critic is not None
 
 
 def test_overrides_weights_and_the_l2_contrast(frame):
