@@ -301,3 +301,15 @@ def test_ties_to_the_hour_of_a_moment_are_kept():
     moment = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.integers(10**6, size=N), "min")
     estimator = fit({"at": moment, "night": moment.hour % 24 < 6 + rng.integers(2, size=N)})
     assert (estimator.sample(500, {"night": True})["at"].dt.hour < 7).mean() > 0.9
+
+
+def test_a_grade_is_read_off_the_price_that_nearly_follows_from_it():
+    rng = np.random.default_rng(0)
+    grade, weight = rng.integers(4, size=1200), rng.lognormal(0, 0.6, 1200)
+    table = pd.DataFrame({"grade": np.array(list("abcd"))[grade], "shop": rng.choice(["north", "south"], 1200)})
+    table["weight"], table["price"] = weight, 100 * weight * 1.1**grade * rng.lognormal(0, 0.01, 1200)
+    estimator = TableDensity(1, options={"ranks": 4, "max_steps": 4}, random_state=0).fit(table[:1000])
+    rows = table[1000:]
+    assert (estimator.predict(rows, "grade") == rows["grade"]).mean() > 0.97
+    scores = np.exp([estimator.score_samples(rows.assign(grade=value)) for value in "abcd"])
+    close(estimator.predict_proba(rows, "grade").to_numpy(), (scores / scores.sum(0)).T, 1e-6)

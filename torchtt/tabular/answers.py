@@ -11,12 +11,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import softmax
 
 from torchtt.bases import Law
 from torchtt.density import Density
 from torchtt.tabular.columns import Column, Levels, Numbers
 from torchtt.tabular.joint import Joint
 from torchtt.tabular.relations.base import Relation
+from torchtt.tabular.relations.trends import Trend
 
 _BINS = 10
 # A law that goes through a bent axis or a relation is summed over this many pieces, which leave out these tails.
@@ -24,6 +26,8 @@ _PIECES = 96
 _TAIL = 1e-4
 # What is left of the probability of a category that breaks a relation without exceptions.
 _LEAST_EXCEPTION = 1e-12
+# Each value that is tried in a trend costs a score of the rows.
+_MOST_SCORED_VALUES = 16
 
 
 @torch.no_grad()
@@ -151,6 +155,8 @@ class Question:
         """The probabilities of the variable's codes, without those that break a relation."""
         codes = range(len(column.levels) + bool(column.rare))
         shares = by_law(self.joint.density, self.x, self.place, lambda law: [law.prob(code) for code in codes])
+        if len(column.levels) <= _MOST_SCORED_VALUES and not column.rare and (rows := self._completes_a_trend()).any():
+            shares[rows] = self._shares_by_scores(self.cells[rows], len(column.levels))
         for relation in self.visible:
             own, position = self.cells[:, relation.members], relation.members.index(self.place)
             rows = np.isnan(own).sum(1) <= min(2, len(relation.sources))
@@ -164,6 +170,26 @@ class Question:
         settled = self.cells[self.settled, self.place].round().clip(0, len(codes) - 1)
         shares[self.settled] = settled[:, None] == codes
         return shares / shares.sum(1, keepdims=True)
+
+    def _completes_a_trend(self) -> np.ndarray:
+        """The rows in which the column is all that some trend lacks of its sources, and whose target is known."""
+        rows = np.zeros(len(self.cells), dtype=bool)
+        for trend in self.relations:
+            if isinstance(trend, Trend) and trend.target != self.place:
+                others = [member for member in trend.members if member not in (self.place, trend.sources[-1])]
+                rows |= ~np.isnan(self.cells[:, others]).any(1)
+        return rows
+
+    def _shares_by_scores(self, cells: np.ndarray, count: int) -> np.ndarray:
+        """Bayes' rule on the rows' scores with each value. These see a trend sharply, where the density blurs it."""
+        scores = np.empty((len(cells), count))
+        for code in range(count):
+            tried = cells.copy()
+            tried[:, self.place] = code
+            self.joint.graph.propagate(tried, first=self.width)
+            scores[:, code] = self.joint.log_density(tried, _LEAST_EXCEPTION)
+        # A row that no value makes possible says nothing about them.
+        return softmax(np.nan_to_num(scores, neginf=-1e300), axis=1)
 
     def _routes(self) -> Iterator[_Route]:
         """The rows that are not settled, each by the sharpest way to its answer."""
