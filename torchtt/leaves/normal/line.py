@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtt._support.tracing import is_traced
 from torchtt.bases.law import Law, pick, uniform
 from torchtt.bases.warp import Warps
 from torchtt.leaves.normal.integrals import normal_rule
@@ -16,6 +19,16 @@ _NEGLIGIBLE = 1e-9
 # The quadrature covers this many standard deviations on each side, with this many points.
 _REACH = 6
 _POINTS = 49
+_BELOW_ROUNDING = 1e-18
+
+
+class _Components(NamedTuple):
+    """Some components of all the rows, as flat lists. A term of a cdf is ``half * erfc((mean - score) * rate)``."""
+
+    rows: Tensor
+    halves: Tensor
+    means: Tensor
+    rates: Tensor
 
 
 class NormalMixtureLaw(Law):
@@ -60,8 +73,24 @@ class NormalMixtureLaw(Law):
         return torch.where(at_atom.any(0), (self._atom_probabilities * at_atom).sum(0), density)
 
     def _cdf(self, x: Tensor) -> Tensor:
-        smooth = (self._probabilities * torch.special.ndtr(self._standardised(x)[0])).sum(0)
-        return smooth + (self._atom_probabilities * (x >= self._atoms[:, None])).sum(0)
+        at_atoms = (self._atom_probabilities * (x >= self._atoms[:, None])).sum(0)
+        if torch.is_grad_enabled() or is_traced() or x.is_meta:
+            return at_atoms + (self._probabilities * torch.special.ndtr(self._standardised(x)[0])).sum(0)
+        rows, halves, means, rates = self._likely
+        scores = self._warp.forward(x.nan_to_num()[None])[0][0]
+        terms = (means - scores.index_select(0, rows)).mul_(rates).erfc_().mul_(halves)
+        return at_atoms + self._zeros.index_add(0, rows, terms)
+
+    @cached_property
+    def _likely(self) -> _Components:
+        """A quantile takes dozens of cumulative probabilities, and most components add nothing to a given row's."""
+        shape = torch.broadcast_shapes(self._probabilities.shape, self._means.shape, self._deviations.shape)
+        probabilities, means, deviations = (
+            part.detach().double().expand(shape) for part in (self._probabilities, self._means, self._deviations)
+        )
+        likely = probabilities > _BELOW_ROUNDING
+        rates = 1 / (math.sqrt(2) * deviations[likely])
+        return _Components(likely.nonzero()[:, 1].contiguous(), probabilities[likely] / 2, means[likely], rates)
 
     def mean(self) -> Tensor:
         components, rows = (self._probabilities > _NEGLIGIBLE).nonzero().T

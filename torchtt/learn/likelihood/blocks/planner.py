@@ -33,6 +33,8 @@ MOST_VARIABLES = 2048
 
 # A block whose states must also pass through a tree can use fewer laws than one that is the whole model.
 _MOST_LAWS_BESIDE_OTHERS = 256
+# The components of a mixture are averaged, which pools their laws. Every query pays for all of those.
+_LAWS_OF_A_MIXTURE, _FEWEST_LAWS_OF_A_COMPONENT = 400, 64
 # While it trains, a block holds about sixteen float64 copies of its covariances.
 _BYTES_FOR_A_COVARIANCE_ENTRY = 128
 # A column with fewer distinct values, apart from its point masses, is a job for a spline.
@@ -189,6 +191,8 @@ class Planner:
         options = self.options
         sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
         most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
+        if options.components > 1:
+            most_laws = min(most_laws, max(_FEWEST_LAWS_OF_A_COMPONENT, _LAWS_OF_A_MIXTURE // options.components))
         by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
         is_everything = options.components == 1 and self.is_whole(design)
         kept = sum(self.data.group.gather(len(self.data.sample)))
