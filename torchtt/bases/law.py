@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import struct
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchtt._support.tracing import is_traced
+from torchtt.bases.inversion import bisect, by_secants
 
 TINY = torch.finfo(torch.float64).tiny
 # The spacing of float64 uniform draws, and so the least one above 0.
@@ -18,8 +19,6 @@ _LEAST_LEVEL = 2.0**-53
 _GREATEST_LEVEL = 1 - 64 * _LEAST_LEVEL
 # A distribution function that misses a quantile's level by more than this jumps there.
 _LEAST_JUMP = 1e-9
-# Non-negative floats are ordered as their bit patterns, so a float64 has a position among 2**64 whole numbers.
-_LARGEST_FLOAT_POSITION = int.from_bytes(struct.pack(">d", sys.float_info.max), "big")
 
 
 class Law(ABC):
@@ -121,15 +120,19 @@ class Law(ABC):
         return self.quantile(uniform(self._zeros, generator))
 
     def _invert(self, level: Tensor) -> Tensor:
-        """Quantiles by bisection among all floats, which meets any scale and any point mass exactly."""
-        high = torch.full_like(level, _LARGEST_FLOAT_POSITION, dtype=torch.int64)
-        low = -high
-        for _ in range(torch.iinfo(torch.int64).bits):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)  # (low + high) // 2 would overflow
-            reached = self._cdf(_float_at(middle)) >= level
-            low = torch.where(reached, low, middle)
-            high = torch.where(reached, middle, high)
-        return _float_at(high)
+        """The quantiles, without gradients."""
+        guesses = None if is_traced() or level.is_meta else self._guesses(level)
+        if guesses is None:
+            return bisect(self._cdf, level)
+        return by_secants(lambda rows: (self if rows is None else self._of_rows(rows))._cdf, level, guesses)
+
+    def _guesses(self, level: Tensor) -> Tensor | None:
+        """Points (k, n) around the quantiles. A costly law with a positive density gives these, and `_of_rows`."""
+        return None
+
+    def _of_rows(self, rows: Tensor) -> Law:
+        """The law of the numbered rows."""
+        raise NotImplementedError
 
     def _rows(self, value: Any) -> Tensor:
         """An argument as one float64 number for each row."""
@@ -159,10 +162,12 @@ class MixedLaw(Law):
     def mean(self) -> Tensor:
         return self._mix([law.mean() for law in self._laws])
 
+    def _guesses(self, level: Tensor) -> Tensor | None:
+        guesses = [own for law in self._laws if (own := law._guesses(level)) is not None]
+        return torch.stack(guesses).mean(0) if len(guesses) == len(self._laws) else None
 
-def _float_at(position: Tensor) -> Tensor:
-    """The float that lies so many floats above 0, or below it."""
-    return position.abs().view(torch.float64) * position.sign()
+    def _of_rows(self, rows: Tensor) -> Law:
+        return MixedLaw([law._of_rows(rows) for law in self._laws], self._weights[:, rows])
 
 
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtt._support.tracing import is_traced
-from torchtt.bases.law import Law, pick, uniform
+from torchtt.bases.law import TINY, Law, pick, uniform
 from torchtt.bases.warp import Warps
 from torchtt.leaves.normal.integrals import normal_rule
 
@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-9
 _REACH = 6
 _POINTS = 49
 _BELOW_ROUNDING = 1e-18
+# In standard deviations. By Cantelli's inequality, a median lies between these.
+_SIDES_OF_A_GUESS = (-1.0, 1.0)
 
 
 class _Components(NamedTuple):
@@ -91,6 +93,19 @@ class NormalMixtureLaw(Law):
         likely = probabilities > _BELOW_ROUNDING
         rates = 1 / (math.sqrt(2) * deviations[likely])
         return _Components(likely.nonzero()[:, 1].contiguous(), probabilities[likely] / 2, means[likely], rates)
+
+    def _guesses(self, level: Tensor) -> Tensor:
+        """Either side of the quantile of one normal law with the scores' moments."""
+        weights = self._probabilities / self._probabilities.sum(0).clamp_min(TINY)
+        centre = (weights * self._means).sum(0)
+        spread = (weights * ((self._means - centre).square() + self._deviations.square())).sum(0).sqrt()
+        standard = torch.special.ndtri(level)
+        return torch.stack([self._value(centre + spread * (standard + side)) for side in _SIDES_OF_A_GUESS])
+
+    def _of_rows(self, rows: Tensor) -> Law:
+        parts = (self._probabilities, self._means, self._deviations, self._atom_probabilities)
+        probabilities, means, deviations, at_atoms = (part.expand(-1, len(self._zeros))[:, rows] for part in parts)
+        return NormalMixtureLaw(probabilities, means, deviations, self._warp, (self._atoms, at_atoms))
 
     def mean(self) -> Tensor:
         components, rows = (self._probabilities > _NEGLIGIBLE).nonzero().T
