@@ -45,6 +45,8 @@ def answers(make, path):
 @pytest.mark.filterwarnings("ignore:.*L2")
 @pytest.mark.parametrize("name", MODELS)
 def test_fits_and_queries_ignore_the_default_device(name, tmp_path):
+    if name == "gradient" and torch.__version__ < "2.13":
+        pytest.skip("an older torch's Adam keeps its count of steps on the default device")
     with torch.device("meta"):
         found = answers(MODELS[name], tmp_path / "model")
     for actual, expected in zip(found, answers(MODELS[name], tmp_path / "model"), strict=True):

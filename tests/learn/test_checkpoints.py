@@ -63,11 +63,11 @@ def test_only_the_packages_own_records_are_built():
 
 @pytest.mark.parametrize("method", ["l2", "em", "gradient"])
 def test_a_subclass_of_a_basis_stays_that_class(method):
-    class Die(bases.Categorical):
+    class Spinner(bases.Categorical):
         pass
 
-    model = run(learner_for(method, X, bases=[Die(3)] * 3, max_steps=1))
-    assert all(type(basis) is Die for basis in model.bases)
+    model = run(learner_for(method, X, bases=[Spinner(3)] * 3, max_steps=1))
+    assert all(type(basis) is Spinner for basis in model.bases)
 
 
 @pytest.mark.parametrize(("fit", "options"), [(fit_l2, L2Options), (fit_likelihood, LikelihoodOptions)])

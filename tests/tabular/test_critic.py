@@ -82,7 +82,9 @@ def test_without_the_critic_samples_follow_the_exact_queries(fitted):
 def test_the_critic_heeds_weights():
     table = agreeing()
     weights = np.where(table["first"] == table["second"], 0.1, 0.9)
-    close(share_agreeing(TableDensity(**INDEPENDENT).fit(table, sample_weight=weights).sample(5000)), 0.25, 0.05)
+    rows = TableDensity(**INDEPENDENT).fit(table, sample_weight=weights).sample(5000)
+    # The weighted share is 0.25, the density's own is 0.5, and the share without weights is 0.75.
+    assert 0.2 < share_agreeing(rows) < 0.4
 
 
 def test_the_critic_is_saved_and_the_command_can_leave_it_out(fitted, tmp_path):

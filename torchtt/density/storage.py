@@ -119,7 +119,8 @@ def _read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Tensor]]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
+        # Older versions of safetensors would read onto the default device.
+        with torch.device("cpu"), safetensors.safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
             is_ours = metadata.get("format") == "torchtt"
             names = file.keys() if is_ours else []

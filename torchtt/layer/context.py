@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchtt._support.draws import normals, uniforms
 from torchtt.layer.shared_laws import first_means
-from torchtt.layer.steps import SMALL_GAIN, widened, zero_steps
+from torchtt.layer.steps import SMALL_GAIN, bounded, widened, zero_steps
 from torchtt.layer.units import Units
 
 # The outputs are this times a linear map of this many features, and as quick to move with any other number.
@@ -19,6 +19,8 @@ _OUTPUT_GAIN = 1.0
 _USUAL_FEATURES = 64
 # Correlations are many and each is weakly determined, so the context moves them more slowly, which overfits less.
 _COUPLING_GAIN = 0.2
+# The gates of a function and of a state multiply, so each moves half as fast.
+_GATE_GAIN = 0.5
 # The first outputs hardly depend on the context. They are not constant, or the layers below would get no gradient.
 _FIRST_OUTPUT_SIZE = 0.1
 
@@ -92,6 +94,7 @@ class ContextNetwork(nn.Module):
         self.register_buffer("start", start)
         gains = torch.full_like(start, _OUTPUT_GAIN * math.sqrt(_USUAL_FEATURES / max(features, _USUAL_FEATURES)))
         gains.split(self._sizes)[3].mul_(_COUPLING_GAIN)
+        gains.split(self._sizes)[4].mul_(_GATE_GAIN)
         self.register_buffer("gains", gains)
 
     def forward(self, context: Tensor) -> Tensor:
@@ -109,7 +112,9 @@ class ContextNetwork(nn.Module):
         if self.shortcut is not None:
             means = means + (widened(self.shortcut) @ standard)[:, None]
         log_deviations = log_deviations.unflatten(0, (self.width, self.size))
-        return Outputs(logits, means, log_deviations, couplings.unflatten(0, (self.couplings, self.size)), gates)
+        couplings = couplings.unflatten(0, (self.couplings, self.size))
+        # Wild gates would leave a component a mass that underflows.
+        return Outputs(logits, means, log_deviations, couplings, bounded(gates))
 
 
 def _first_weights(shape: Sequence[int], inputs: int, generator: torch.Generator) -> Tensor:

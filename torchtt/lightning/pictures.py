@@ -45,7 +45,8 @@ class _Canvas:
 @cache
 def _font() -> ImageFont.FreeTypeFont:
     """The one that matplotlib ships, which unlike Pillow's own has Greek and Cyrillic letters."""
-    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), _FONT_SIZE)
+    path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    return ImageFont.truetype(str(path), _FONT_SIZE)
 
 
 @lru_cache(maxsize=1024)

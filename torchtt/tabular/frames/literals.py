@@ -93,10 +93,14 @@ def _levels(index: pd.MultiIndex) -> list[pd.Index]:
     return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
-def _string_dtype(storage: str, uses_nan: bool) -> pd.StringDtype:
-    if uses_nan:
+def _string_dtype(storage: str, uses_nan: bool) -> Any:
+    if not uses_nan:
+        return pd.StringDtype(storage)
+    try:
         return pd.StringDtype(storage, np.nan)
-    return pd.StringDtype(storage)
+    except TypeError:
+        # The file is from a newer pandas. This one holds such text as objects.
+        return np.dtype(object)
 
 
 def _arrow_schema(message: bytes) -> pa.Schema:
