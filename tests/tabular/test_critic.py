@@ -87,6 +87,16 @@ def test_the_critic_heeds_weights():
     assert 0.2 < share_agreeing(rows) < 0.4
 
 
+def test_an_interrupted_critic_keeps_the_density(fitted, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Critic, "fit", interrupt)
+    with pytest.warns(UserWarning, match="no critic"):
+        estimator = TableDensity(**INDEPENDENT).fit(agreeing())
+    pd.testing.assert_frame_equal(estimator.sample(20), fitted.sample(20, critic=False))
+
+
 def test_the_critic_is_saved_and_the_command_can_leave_it_out(fitted, tmp_path):
     model, output = str(tmp_path / "model"), str(tmp_path / "rows.csv")
     fitted.save(model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -182,7 +183,10 @@ class Training:
         real = slice(_MOST_ROWS_FOR_A_CRITIC)
         draws = min(2 * rows, _MOST_ROWS_FOR_A_CRITIC)
         rng = np.random.default_rng([self.seed, 1])
-        model.fit_critic(sample[real], None if weights is None else weights[real], draws, rng)
+        try:
+            model.fit_critic(sample[real], None if weights is None else weights[real], draws, rng)
+        except KeyboardInterrupt:
+            warnings.warn("interrupted; the density is fitted, but its samples have no critic", stacklevel=2)
         return model
 
 
