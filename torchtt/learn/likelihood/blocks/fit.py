@@ -52,6 +52,8 @@ _MEMBER_SIZES_FOR_FEW_ROWS = (1.0, 0.2, 1.4, 0.5)
 # number of laws grows about as this power of the number of rows.
 _SHORT_OF_ROWS = 0.2
 _LAWS_BY_ROWS = 0.65
+# Strong tempering places the laws well while they grow. Once they are placed, less of it lets them sharpen.
+_TEMPERING_IN_THE_STREAM = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ class BlockFit:
         self._cached = None
         count = state.streamed_rows or self.trainer.training.count * self.limits.more_rows
         folds = StreamedFolds(data, state.view, self.trainer.dtype, count)
-        member = self.trainer.swept(folds, state.members[0].progress, 1, math.inf)
+        member = self.trainer.swept(folds, state.members[0].progress, 1, math.inf, _TEMPERING_IN_THE_STREAM)
         return replace(state, members=(member,), streamed_rows=folds.count)
 
     def result(self, state: BlockState, with_held_out: bool) -> tuple[GaussianBlock, Tensor]:
