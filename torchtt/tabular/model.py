@@ -112,7 +112,11 @@ class TableModel:
     def _read(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """A frame's cells with NaN for the hidden columns, and whether each of its own is new."""
         cells, new = self.schema.read(frame, complete)
-        return np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan), new
+        return self._with_hidden(cells), new
+
+    def _with_hidden(self, cells: np.ndarray) -> np.ndarray:
+        """A copy of the table's own cells, followed by NaN for each hidden column."""
+        return np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan)
 
     def encode(self, frame: pd.DataFrame, complete: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The density's rows (n, density.d), and whether each cell (n, columns) is new or breaks a relation."""
@@ -164,8 +168,10 @@ class TableModel:
             place = self.schema.index(name)
             if place in kept and place not in conditions.sets:
                 values[place] = self.schema.columns[place].typed(value).repeat(n).reset_index(drop=True)
-        for place in [place for group in groups for place in group.places] if gaps else ():
-            values[place] = values[place].mask(empty[:, place])
+        if gaps:
+            for group in groups:
+                for place in group.places:
+                    values[place] = values[place].mask(empty[:, place])
         return pd.DataFrame(dict(zip(self.schema.names, values, strict=True)))
 
     def _drawn(
@@ -193,7 +199,7 @@ class TableModel:
 
     def _features(self, cells: np.ndarray) -> np.ndarray:
         """What the critic sees of rows: their cells as they would be written, and the hidden columns of those."""
-        features = np.pad(cells, [(0, 0), (0, len(self.hidden))], constant_values=math.nan)
+        features = self._with_hidden(cells)
         for place, column in enumerate(self.schema):
             if isinstance(column, Numbers):
                 features[:, place] = column.rounded(features[:, place].clip(column.lower, column.upper))
