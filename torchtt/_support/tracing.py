@@ -23,7 +23,12 @@ def is_traced() -> bool:
         return True
     if torch._C._is_tracing() or torch._C._len_torch_dispatch_stack():
         return True
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_transformed() or forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside ``torch.func``, where no buffer may be written and no tensor may outlive the call."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

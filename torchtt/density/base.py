@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtt._support import watching
 from torchtt._support.limits import require_memory
 from torchtt._support.tracing import is_traced
 from torchtt.bases import Basis, Law
@@ -216,6 +217,7 @@ class Density(nn.Module, ABC):
 
     def _values(self, x: Any, finish: Callable[[Scaled], Tensor]) -> Tensor:
         evaluator, points = self.evaluator(), as_points(x, self.d, self.device)
+        watching.report(self, points)
         value = evaluator.value if is_traced() else self.bulk_value(evaluator, points.numel() // self.d)
         return self._by_row(lambda rows: finish(value(rows)), evaluator.chunk, points)
 

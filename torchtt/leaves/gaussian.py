@@ -19,11 +19,12 @@ from torchtt.bases.warp import Warp, Warps
 from torchtt.leaves.base import Leaf, LeafEM
 from torchtt.leaves.normal.atoms import Atoms
 from torchtt.leaves.normal.drawing import draw_scores
+from torchtt.leaves.normal.em import BlockEM
 from torchtt.leaves.normal.integrals import box_probabilities, warped_moments
 from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp
 from torchtt.leaves.normal.line import NormalMixtureLaw
 from torchtt.leaves.normal.patterns import pattern_numbers
-from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows, variance_floor
+from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows
 from torchtt.leaves.normal.statistics import Shrinkage
 from torchtt.leaves.normal.traced import traced_log_densities
 
@@ -355,47 +356,7 @@ class GaussianBlock(Leaf):
         if self.frozen:
             return None
         parameters = self._constrained([part.detach() for part in self._raw()])
-        floor = variance_floor(self._scored(sample).scores)
-        return BlockEM(parameters, self._warps, self._atoms, self.shrinkage, floor, dtype, self.columns)
-
-
-@dataclasses.dataclass
-class BlockEM(LeafEM):
-    """A block's laws while the network's EM runs."""
-
-    parameters: Parameters
-    warps: Warps
-    atoms: Atoms
-    shrinkage: Shrinkage
-    floor: Tensor
-    dtype: torch.dtype
-    columns: list[int]
-    statistics_count: int = 5
-    _latest: tuple[ScoredRows, Expectation] | None = None
-
-    def prepare(self, x: Tensor) -> ScoredRows:
-        return ScoredRows.of(x, self.warps, self.atoms)
-
-    def _expectation(self, rows: ScoredRows) -> Expectation:
-        """The statistics of a batch follow its features, and need the same factorisations."""
-        if self._latest is None or self._latest[0] is not rows:
-            self._latest = (rows, Expectation(self.parameters, rows, self.dtype))
-        return self._latest[1]
-
-    def features(self, prepared: ScoredRows, power: float) -> DenseFeatures:
-        log_values = self._expectation(prepared).log_values
-        peak = log_values.amax(0)
-        return DenseFeatures(floored_exp((log_values - peak).mul_(power)), power * (peak + prepared.log_jacobian))
-
-    def statistics(self, prepared: ScoredRows, responsibilities: Tensor) -> list[Tensor]:
-        return self._expectation(prepared).sums(responsibilities)
-
-    def maximise(self, statistics: Sequence[Tensor], count: float) -> None:
-        self.parameters = Parameters.fitted(statistics, count, self.shrinkage, self.floor, self.atoms.owners)
-        self._latest = None
-
-    def leaf(self) -> GaussianBlock:
-        return block_of(self.parameters, self.warps, self.atoms, self.shrinkage).placed(self.columns)
+        return BlockEM.of(parameters, self._warps, self._atoms, self.shrinkage, sample, dtype, block_of)
 
 
 def block_of(parameters: Parameters, warps: Warps, atoms: Atoms, shrinkage: Shrinkage) -> GaussianBlock:
