@@ -13,6 +13,7 @@ from torchtt.bases.fourier import Fourier
 from torchtt.bases.hermite import Hermite
 from torchtt.bases.law import Law
 from torchtt.bases.legendre import Legendre
+from torchtt.bases.ordinal import Ordinal
 from torchtt.bases.spline import Spline
 from torchtt.bases.wavelet import Wavelet
 
@@ -28,6 +29,7 @@ __all__ = [
     "Law",
     "Legendre",
     "LineBasis",
+    "Ordinal",
     "Spline",
     "Wavelet",
 ]

@@ -12,14 +12,21 @@ from torch import Tensor
 
 
 class Group:
-    """The default ``torch.distributed`` group if one is running and wanted, and else this process alone."""
+    """A ``torch.distributed`` group if one is running and wanted, and else this process alone.
 
-    def __init__(self, distributed: bool | None = None) -> None:
+    Args:
+        distributed: Whether to join the other processes; by default, whenever a group is running.
+        process_group: The processes to join; by default all.
+    """
+
+    def __init__(self, distributed: bool | None = None, process_group: dist.ProcessGroup | None = None) -> None:
         running = dist.is_available() and dist.is_initialized()
         if distributed and not running:
             raise ValueError("distributed=True needs a process group; call torch.distributed.init_process_group first")
         joined = running and distributed is not False
-        self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if joined else (1, 0)
+        self.process_group = process_group
+        self.size = dist.get_world_size(process_group) if joined else 1
+        self.rank = dist.get_rank(process_group) if joined else 0
         self.bytes_summed = 0
         """The size of all tensors that this process has contributed to a sum."""
 
@@ -28,7 +35,7 @@ class Group:
         if self.size == 1:
             return list(tensors)
         flat = torch.cat([tensor.flatten() for tensor in tensors])
-        dist.all_reduce(flat)
+        dist.all_reduce(flat, group=self.process_group)
         self.bytes_summed += flat.numel() * flat.element_size()
         parts = flat.split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
@@ -37,7 +44,7 @@ class Group:
         """Every process's value, by rank."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            dist.all_gather_object(values, value, group=self.process_group)
         return values
 
     @contextmanager

@@ -11,11 +11,12 @@ from torch import Tensor
 from torchtt.bases.base import Basis
 from torchtt.bases.categorical import Categorical
 from torchtt.bases.features import Features
+from torchtt.bases.ordinal import Ordinal
 from torchtt.leaves.basis import BasisLeaf
 
 
 class CategoricalLeaf(BasisLeaf):
-    """The leaf of a `Categorical` basis. Those with equally many categories are evaluated together.
+    """The leaf of a `Categorical` or `Ordinal` basis. Those with equally many categories are evaluated together.
 
     Args:
         basis: The categories.
@@ -24,7 +25,7 @@ class CategoricalLeaf(BasisLeaf):
     @classmethod
     def suits(cls, basis: Basis) -> bool:
         # A subclass may have changed the functions.
-        return type(basis) is Categorical
+        return type(basis) in (Categorical, Ordinal)
 
     def _numbers(self, basis: Basis) -> dict[str, Any]:
         # The number of categories is all there is to know, and the core's shape shows it.

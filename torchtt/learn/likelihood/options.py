@@ -24,6 +24,8 @@ class LikelihoodOptions(Options):
     max_rank: int | None = None
     """A cap on the ranks; the fit warns if it costs likelihood. By default only ``memory`` limits them, except
     that dense nodes stop at 16, and a fit without held-out rows at 32."""
+    max_components: int | None = None
+    """A cap on the number of normal components in any one Gaussian block."""
     parsimony: float = 1.0
     """A factor on the nats that each stored value must earn. Above 1, models get smaller and fits faster."""
     max_steps: int = 100
@@ -48,7 +50,7 @@ class LikelihoodOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_choice("method", "em", "gradient")
-        self._require_counts(components=1, max_rank=1, max_steps=1, patience=1, batch_size=1)
+        self._require_counts(components=1, max_rank=1, max_components=1, max_steps=1, patience=1, batch_size=1)
         if self.smoothing is not None and not 0 < self.smoothing < float("inf"):
             raise ValueError(f"smoothing must be positive, so that no value is impossible; got {self.smoothing}")
         if not 0 < self.parsimony < float("inf"):

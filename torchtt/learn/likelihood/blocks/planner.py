@@ -197,7 +197,7 @@ class Planner:
         is_everything = options.components == 1 and self.is_whole(design)
         kept = sum(self.data.group.gather(len(self.data.sample)))
         limits = Limits(
-            laws=max(1, min(most_laws, by_memory)),
+            laws=max(1, min(most_laws, by_memory, options.max_components or most_laws)),
             steps=options.max_steps,
             pools=is_everything and self.data.whole,
             effort=len(columns) / self.data.d,
