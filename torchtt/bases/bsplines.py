@@ -86,25 +86,34 @@ class BSplines:
         width = cells.width.gather(1, cell)
         return _Places(cell, (inside - cells.start.gather(1, cell)) / width, width, x - inside)
 
-    def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
-        """The densities at points (G, n), and their integrals where those are NaN: values (G, N, n)."""
-        missing = x.isnan()
-        cells = self._cells()
-        cell, t, width, beyond = self._locate(cells, torch.where(missing, self.low, x))
-
+    @staticmethod
+    def _local_values(cells: _Cells, cell: Tensor, t: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The densities (G, 3, n) that reach each point, in units of 3 peak / width, and each cell's peak."""
         # The values have no unit, and so are safe in a narrow dtype.
         peak = cells.shares.amax(1, keepdim=True)
         table = _at_cells(torch.cat([cells.heights, cells.shares / peak], 1).to(dtype), cell)
         falling = table[:, 0] * (1 - t).to(dtype).square()
         rising = table[:, 1] * t.to(dtype).square()
         local = torch.stack([falling, (1 - falling - rising).clamp_min(0), rising], 1) * table[:, 2:]
+        return local, peak[:, 0]
+
+    def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
+        """The densities at points (G, n), and their integrals where those are NaN: values (G, N, n)."""
+        missing = x.isnan()
+        cells = self._cells()
+        cell, t, width, beyond = self._locate(cells, torch.where(missing, self.low, x))
+        local, peak = self._local_values(cells, cell, t, dtype)
 
         # One formula gives 3 peak / width in a cell, and a tail's density beyond an end.
-        constants = math.log(3) + peak[:, 0].log() + TAIL_POWER * cells.width.log()
+        constants = math.log(3) + peak.log() + TAIL_POWER * cells.width.log()
         log_scale = constants.gather(1, cell) - (TAIL_POWER + 1) * (beyond.abs() + width).log()
         # Beyond an end the three values are (1, 0, 0) or (0, 0, 1), so a shift by one puts the 1 on the tail.
         places = (cell + beyond.detach().sign().long())[:, None] + torch.arange(1, 4, device=x.device)[:, None]
+        return self._among_all(x, missing, places, local, log_scale)
 
+    def _among_all(self, x: Tensor, missing: Tensor, places: Tensor, local: Tensor, log_scale: Tensor) -> DenseFeatures:
+        """All N values, from the three (G, 3, n) that reach each point unless it is missing or at an atom."""
+        dtype = local.dtype
         values = missing.to(dtype)[:, None].expand(-1, self.smooth_count, -1)
         not_smooth = missing
         if self.atoms.shape[1]:
@@ -118,6 +127,14 @@ class BSplines:
         """The densities' integrals up to and including points (G, n): (G, N, n)."""
         cells = self._cells()
         cell, t, width, beyond = self._locate(cells, x.nan_to_num())
+        splines = self._spline_integrals(cells, cell, t)
+        mass_beyond = (width / (beyond.abs() + width)) ** TAIL_POWER
+        left = torch.where(beyond < 0, mass_beyond, 1)
+        right = torch.where(beyond > 0, 1 - mass_beyond, 0)
+        return torch.cat([left[:, None], splines, right[:, None], x[:, None] >= self.atoms[..., None]], 1)
+
+    def _spline_integrals(self, cells: _Cells, cell: Tensor, t: Tensor) -> Tensor:
+        """The integrals (G, cells + 2, n) of the B-splines on `knots`, each from its own start up to some points."""
         first_height, last_height = _at_cells(cells.heights, cell).unbind(1)
         first_share, middle_share, last_share = _at_cells(cells.shares, cell).unbind(1)
         # These are 3 times the heights' integrals, in units of the cell's width.
@@ -126,27 +143,30 @@ class BSplines:
         middle = 1 / first_height - 2 + 3 * t + still_to_come - gathered
         local = torch.stack([1 - still_to_come * first_share, middle * middle_share, gathered * last_share], 1)
 
-        numbers = torch.arange(self.smooth_count - 2, device=x.device)[:, None]
-        passed = (numbers < cell[:, None]).to(x.dtype)
-        splines = passed.scatter(1, cell[:, None] + numbers[:3], local)
-        mass_beyond = (width / (beyond.abs() + width)) ** TAIL_POWER
-        left = torch.where(beyond < 0, mass_beyond, 1)
-        right = torch.where(beyond > 0, 1 - mass_beyond, 0)
-        return torch.cat([left[:, None], splines, right[:, None], x[:, None] >= self.atoms[..., None]], 1)
+        numbers = torch.arange(self.knots.shape[1] - 3, device=t.device)[:, None]
+        passed = (numbers < cell[:, None]).to(t.dtype)
+        return passed.scatter(1, cell[:, None] + numbers[:3], local)
 
     def draw(self, functions: Tensor, generator: torch.Generator | None) -> Tensor:
         """One value from each of the numbered densities (G, n)."""
-        # A B-spline is the law of an average of its four knots, with uniformly distributed weights.
         spacings = -uniform(functions[:, None].expand(-1, 4, -1), generator).log()
-        knots = _at_cells(self.knots.unfold(1, 4, 1).mT, (functions - 1).clamp(0, self.smooth_count - 3))
-        x = knots[:, 0] + ((knots - knots[:, :1]) * spacings).sum(1) / spacings.sum(1)
-        distance = (spacings[:, 0] / TAIL_POWER).expm1()
-        x = torch.where(functions == 0, self.low - self.left_width * distance, x)
-        x = torch.where(functions == self.smooth_count - 1, self.high + self.right_width * distance, x)
+        x = self._draw_smooth(functions, spacings)
         if self.atoms.shape[1]:
             atoms = self.atoms.gather(1, (functions - self.smooth_count).clamp_min(0))
             x = torch.where(functions >= self.smooth_count, atoms, x)
         return x.nan_to_num()
+
+    def _draw_splines(self, splines: Tensor, spacings: Tensor) -> Tensor:
+        """A B-spline is the law of an average of its four knots, with uniformly distributed weights."""
+        knots = _at_cells(self.knots.unfold(1, 4, 1).mT, splines)
+        return knots[:, 0] + ((knots - knots[:, :1]) * spacings).sum(1) / spacings.sum(1)
+
+    def _draw_smooth(self, functions: Tensor, spacings: Tensor) -> Tensor:
+        """Draws from the densities that are not point masses, given exponential numbers (G, 4, n)."""
+        x = self._draw_splines((functions - 1).clamp(0, self.smooth_count - 3), spacings)
+        distance = (spacings[:, 0] / TAIL_POWER).expm1()
+        x = torch.where(functions == 0, self.low - self.left_width * distance, x)
+        return torch.where(functions == self.smooth_count - 1, self.high + self.right_width * distance, x)
 
 
 def _at_cells(table: Tensor, cell: Tensor) -> Tensor:

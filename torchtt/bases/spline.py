@@ -16,6 +16,7 @@ from torchtt.bases.bsplines import TAIL_POWER, BSplines
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.knots import quantile_knots
 from torchtt.bases.law import Law, pick, shares, uniform
+from torchtt.bases.periodic import PeriodicBSplines
 
 # Towards each end, up to this many further knots each leave a third of the rows that the last one left.
 _END_KNOTS = 5
@@ -28,21 +29,31 @@ _TAIL_CELLS = 23
 class Spline(LineBasis):
     """Densities that cover the whole line: a left tail, quadratic B-splines on ``[low, high]``, and a right tail.
 
+    A periodic spline, for an angle or an hour, has no tails. Its densities meet smoothly at the two ends and are 0
+    outside them, so reduce your values to ``[low, high]`` first. Means and quantiles are those on that interval.
+
     Args:
         low: Where the B-splines begin.
         high: Where they end.
         knots: The inner knots, or the number of evenly spaced ones.
         atoms: Values that get a point mass. At such a value the "density" is its probability.
+        periodic: Whether ``low`` and ``high`` are the same point of a circle. That needs at least two knots.
+
+    Raises:
+        ValueError: If the knots do not increase between the ends, or a periodic spline has an atom outside them.
 
     Example:
         >>> Spline(0, 1, knots=0)([0.0, 2.0]).round(decimals=4).tolist()
         [[0.0, 3.0, 0.0, 0.0, 0.0], [0.0, 0.0, 0.0, 0.0, 0.1875]]
+        >>> Spline(0, 3, knots=2, periodic=True)([0.0, 3.0, 4.0]).tolist()
+        [[0.5, 0.5, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 0.0]]
     """
 
     low: float
     high: float
     knots: int | Sequence[float] = 15
     atoms: Sequence[float] = ()
+    periodic: bool = False
     nonnegative = True
 
     def __post_init__(self) -> None:
@@ -51,10 +62,12 @@ class Spline(LineBasis):
         if inner.ndim == 0:
             inner = torch.linspace(low, high, whole_number("knots", self.knots, 0) + 2, **TABLE)[1:-1]
         atoms = tuple(sorted({float(atom) for atom in self.atoms}))
-        set_fields(self, low=low, high=high, knots=tuple(inner.tolist()), atoms=atoms)
+        set_fields(self, low=low, high=high, knots=tuple(inner.tolist()), atoms=atoms, periodic=bool(self.periodic))
         increasing = all(left < right for left, right in pairwise(self.breaks))
         if not increasing or not all(map(math.isfinite, atoms)):
             raise ValueError("a Spline's knots must increase strictly between low and high, and atoms be finite")
+        if self.periodic and (len(inner) < 2 or not all(low <= atom <= high for atom in atoms)):
+            raise ValueError("a periodic Spline needs at least two knots, and its atoms between low and high")
 
     @classmethod
     def from_data(cls, column: Any, intervals: int = 16, atoms: Sequence[float] = ()) -> Spline:
@@ -81,7 +94,20 @@ class Spline(LineBasis):
 
     @property
     def size(self) -> int:
-        return len(self.breaks) + 3 + len(self.atoms)
+        cells = len(self.breaks) - 1
+        smooth_count = cells if self.periodic else cells + 4
+        return smooth_count + len(self.atoms)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return (self.low, self.high) if self.periodic else super().support
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        # Checkpoints are matched to a fit by its bases' arguments, and earlier ones were written without this one.
+        if not self.periodic:
+            del arguments["periodic"]
+        return arguments
 
     @property
     def has_point_masses(self) -> bool:
@@ -90,7 +116,8 @@ class Spline(LineBasis):
     def _splines(self, device: torch.device | str) -> BSplines:
         breaks = torch.tensor([self.breaks], **TABLE)
         atoms = torch.tensor([self.atoms], **TABLE)
-        return BSplines(breaks.to(device), atoms.to(device))
+        kind = PeriodicBSplines if self.periodic else BSplines
+        return kind(breaks.to(device), atoms.to(device))
 
     def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
         return self._splines(x.device).features(x, dtype).first()
@@ -105,6 +132,8 @@ class Spline(LineBasis):
 
     def quadrature_cells(self) -> tuple[Tensor, Tensor]:
         splines = self._splines("cpu")
+        if self.periodic:
+            return splines.breaks[0], splines.atoms[0]
         growth = 2.0 ** torch.arange(1, _TAIL_CELLS + 1, **TABLE) - 1
         left = splines.low - splines.left_width * growth.flip(0)
         right = splines.high + splines.right_width * growth
@@ -114,6 +143,9 @@ class Spline(LineBasis):
         splines = self._splines("cpu")
         centre = splines.breaks.median()[None]
         atoms = splines.atoms[0] - centre
+        if isinstance(splines, PeriodicBSplines):
+            means, squares = (torch.cat([splines.moment(centre, power)[0], atoms**power]) for power in (1, 2))
+            return Moments(centre, torch.ones_like(means), means[None], squares[None, None])
         # A B-spline is the law of a uniformly weighted average of its four knots.
         knots = splines.knots[0].unfold(0, 4, 1) - centre
         reach = torch.cat([splines.left_width, splines.right_width]) / (TAIL_POWER - 1)
@@ -139,6 +171,10 @@ class SplineLaw(BasisLaw):
     """For each row, a mixture of a spline's densities. It draws a density and then a value, which needs no search."""
 
     _basis: Spline
+
+    def _invert(self, level: Tensor) -> Tensor:
+        # Rounding may leave the cdf just short of a level near 1 at the end of a periodic spline.
+        return super()._invert(level).clamp(*self._basis.support)
 
     @torch.no_grad()
     def sample(self, generator: torch.Generator | None = None) -> Tensor:

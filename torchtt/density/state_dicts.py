@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,13 @@ from torch import Tensor, nn
 from torchtt.bases import Basis
 from torchtt.leaves import GaussianBlock, Leaf
 from torchtt.network import TreeTensor
+from torchtt.network.nodes import format_variables
+
+VERSION = 2
+"""What torch notes in a state_dict's metadata. From this version on, the structure is known to have been saved."""
 
 _END_OF_LIST = -1
+_REMEDY = "build the model as the saved one was built, or keep whole models with torchtt.save and torchtt.load"
 
 
 def structure_of(network: TreeTensor, columns: Sequence[list[int]]) -> Tensor:
@@ -26,18 +32,46 @@ def structure_of(network: TreeTensor, columns: Sequence[list[int]]) -> Tensor:
     return torch.tensor(numbers, device="cpu")
 
 
-def prepare(state_dict: dict[str, Any], prefix: str, structure: Tensor, leaves: Sequence[Leaf]) -> None:
-    """Before a model loads anything: refuse another structure, and bring format 1 up to date, in place."""
+def prepare(state_dict: dict[str, Any], prefix: str, structure: Tensor, leaves: Sequence[Leaf], version: int) -> None:
+    """Before a model loads anything: refuse what is another model's, and bring format 1 up to date, in place."""
+    has_network = any(key.startswith(f"{prefix}network.") for key in state_dict)
     saved = state_dict.get(f"{prefix}structure")
-    if saved is not None:
-        if not (structure.is_meta or saved.is_meta) and saved.tolist() != structure.tolist():
+    if saved is None and has_network:
+        if version >= VERSION or any(key.startswith(f"{prefix}leaves.") for key in state_dict):
             raise RuntimeError(
-                "the state_dict is of a model with another tree or other leaves; build the model with the same ones, "
-                "or keep whole models with torchtt.save and torchtt.load"
+                f"the state_dict lacks {prefix}structure, so its weights may be those of another tree; "
+                "keep that entry when you filter or rename the keys"
             )
-    elif any(key.startswith(f"{prefix}network.") for key in state_dict):
         state_dict[f"{prefix}structure"] = structure
         _from_format_1(state_dict, prefix, leaves)
+    elif saved is not None and not saved.is_meta and saved.tolist() != structure.tolist():
+        raise RuntimeError(f"the state_dict is of a model with another tree or other leaves; {_REMEDY}")
+    if has_network:
+        _require_same_leaves(state_dict, prefix, leaves)
+
+
+def _require_same_leaves(state_dict: dict[str, Any], prefix: str, leaves: Sequence[Leaf]) -> None:
+    """A leaf's kind shows in the names of its tensors, and its size in the weight above it."""
+    saved_names: defaultdict[str, set[str]] = defaultdict(set)
+    for key in state_dict:
+        if key.startswith(f"{prefix}leaves."):
+            label, _, name = key.removeprefix(f"{prefix}leaves.").partition(".")
+            saved_names[label].add(name)
+    for number, leaf in enumerate(leaves):
+        saved, own = saved_names[str(number)], set(leaf.state_dict())
+        weight = state_dict.get(f"{prefix}network.nodes.{number}.weight")
+        # Pruning renames parameters, so a leaf that has some need share only one name.
+        is_same_kind = saved == own or (bool(saved & own) and bool(list(leaf.parameters())))
+        if not is_same_kind:
+            difference = f"holds {sorted(own)} in the model, but {sorted(saved)} in the state_dict"
+        elif weight is not None and len(weight) != leaf.size:
+            difference = f"has {leaf.size} functions in the model, but {len(weight)} in the state_dict"
+        else:
+            continue
+        raise RuntimeError(
+            "the state_dict is of a model with other variables, or with its variables in another order: "
+            f"the leaf of {format_variables(leaf.columns)} {difference}; {_REMEDY}"
+        )
 
 
 def _from_format_1(state_dict: dict[str, Any], prefix: str, leaves: Sequence[Leaf]) -> None:

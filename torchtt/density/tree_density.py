@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtt._support.constants import ModuleWithConstants
 from torchtt._support.hooks import any_hooks, refresh_weights
 from torchtt._support.tracing import full_precision, is_traced
 from torchtt.bases import Basis
@@ -32,7 +33,7 @@ from torchtt.tree import DimensionTree, Ranks, as_tree
 __all__ = ["TreeDensity", "nonnegative_shapes", "random_cores"]
 
 
-class TreeDensity(Density):
+class TreeDensity(Density, ModuleWithConstants):
     """g(x) = Σ_i G[i_1, ..., i_d] φ_i1(x_1) ··· φ_id(x_d): leaves that hold the φ, under a network that holds G.
 
     The model is *non-negative* if its network is, and *signed* otherwise. `Density` has the queries. The format is
@@ -59,6 +60,8 @@ class TreeDensity(Density):
     """
 
     structure: Tensor
+    constants = ("structure",)
+    _version = state_dicts.VERSION
 
     def __init__(self, network: TreeTensor, bases: Sequence[Basis], tree: DimensionTree | None = None) -> None:
         super().__init__()
@@ -72,7 +75,7 @@ class TreeDensity(Density):
             raise ValueError("tree differs from the network's tree; leave it out, or use with_tree")
         network.name_variables(self.columns)
         self._wiring = Wiring(network.tree, network.shapes, leaves, signed=not self.nonnegative)
-        self.register_buffer("structure", state_dicts.structure_of(network, self.columns).to(self.device))
+        self._set_constant("structure", state_dicts.structure_of(network, self.columns), self.device)
 
     @classmethod
     def from_leaves(cls, network: TreeTensor, leaves: Sequence[Leaf], tree: DimensionTree | None = None) -> TreeDensity:
@@ -120,8 +123,17 @@ class TreeDensity(Density):
             network_tree, [leaf.size for leaf in leaves], _by_leaves(ranks, columns), factorised
         )
         cores = random_cores(network_tree, shapes, torch.Generator().manual_seed(seed))
-        model = cls.from_leaves(TreeTensor(network_tree, cores, nonnegative=True), leaves, tree)
-        return model.to(torch.get_default_device(), dtype or torch.get_default_dtype())
+        network = TreeTensor(network_tree, cores, nonnegative=True).to(torch.get_default_device())
+        return cls.from_leaves(network, leaves, tree).to(dtype or torch.get_default_dtype())
+
+    def reset_parameters(self) -> None:
+        """Draw new weights, and give the leaves back their knots, as a model needs after ``to_empty``.
+
+        As with torch's own modules, ``torch.manual_seed`` decides the weights.
+        """
+        for part in (self.network, *self.leaves):
+            if hasattr(part, "reset_parameters"):
+                part.reset_parameters()  # type: ignore[operator]
 
     # Its parts
 
@@ -132,7 +144,7 @@ class TreeDensity(Density):
     @property
     def leaf_list(self) -> list[Leaf]:
         """`leaves` as a list."""
-        return list(self.leaves._modules.values())  # type: ignore[arg-type]
+        return list(self.leaves)  # type: ignore[arg-type]
 
     @property
     def bases(self) -> tuple[Basis, ...]:
@@ -280,15 +292,18 @@ class TreeDensity(Density):
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        state_dicts.prepare(state_dict, prefix, self.structure, self.leaf_list)
+        metadata = args[0]
+        state_dicts.prepare(state_dict, prefix, self.structure, self.leaf_list, metadata.get("version", 1))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "leaves" in state["_modules"]:
-            super().__setstate__(state)
+        super().__setstate__(state)
+        if hasattr(self, "leaves"):
             return
         bases = state_dicts.bases_of_format_1(state["bases"])
-        TreeDensity.__init__(self, state["_modules"]["network"], bases, state["tree"])
+        network = self.network
+        vars(self).clear()
+        TreeDensity.__init__(self, network, bases, state["tree"])
         self.history, self.diagnostics = state.get("history", ()), state.get("diagnostics", {})
 
 

@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt._support.tracing import can_read_values
 from torchtt.bases.base import TABLE, Basis, Moments
 from torchtt.bases.features import Features
 from torchtt.bases.law import Law
 from torchtt.leaves.base import Leaf
+
+# Weight averaging moves the last digits of a buffer, even between equal models.
+_ROUNDING = 1e-12
+_STALE_GRAPH = "a basis's buffers were changed in place; read model.bases once outside the compiled code"
 
 
 class BasisLeaf(Leaf):
@@ -21,18 +27,57 @@ class BasisLeaf(Leaf):
 
     Args:
         basis: The functions.
-
-    Attributes:
-        basis: The functions. Loading a ``state_dict`` replaces them.
     """
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
-        self.basis = basis
         for flag in ("orthonormal", "nonnegative", "discrete"):
             setattr(self, flag, getattr(basis, flag))
-        for name, numbers in self._numbers(basis).items():
-            self.register_buffer(name, torch.tensor(numbers, **TABLE))
+        self._given = basis
+        self._remember(basis)
+        for name, numbers in self._remembered_numbers.items():
+            store = self.__setattr__ if name in self.constants else self.register_buffer
+            store(name, torch.tensor(numbers, **TABLE))
+
+    @property
+    def basis(self) -> Basis:
+        """The functions that the buffers stand for now, whatever has written to them.
+
+        Raises:
+            ValueError: If the buffers are those of no such basis, as after ``to_empty``.
+        """
+        buffers = {name: getattr(self, name) for name in self._remembered_numbers}
+        if buffers and all(map(can_read_values, buffers.values())):
+            numbers = {name: buffer.tolist() for name, buffer in buffers.items()}
+            if numbers != self._remembered_numbers:
+                self._remember(self._checked_basis_from(numbers))
+        return self._remembered
+
+    @basis.setter
+    def basis(self, basis: Basis) -> None:
+        if type(basis) is not type(self._given) or self._shapes(basis) != self._shapes(self._given):
+            raise ValueError(f"{basis} is of another kind or size than {self._given}; build a new model with it")
+        self._given = basis
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Write the numbers of the basis that the leaf was built or loaded with into its buffers."""
+        self._remember(self._given)
+        for name, numbers in self._remembered_numbers.items():
+            values = torch.tensor(numbers, **TABLE)
+            if name in self.constants:
+                self._set_constant(name, values, getattr(self, name).device)
+            else:
+                getattr(self, name).copy_(values)
+
+    def _remember(self, basis: Basis) -> None:
+        """Keep the latest basis, for as long as the buffers agree with it and for code that cannot read them."""
+        self._remembered = basis
+        self._remembered_numbers = {
+            name: list(numbers) if isinstance(numbers, tuple) else numbers
+            for name, numbers in self._numbers(basis).items()
+        }
 
     @classmethod
     def suits(cls, basis: Basis) -> bool:
@@ -51,26 +96,52 @@ class BasisLeaf(Leaf):
             return {}
         return {f"basis_{name}": value for name, value in arguments.items() if _is_numbers(value)}
 
+    def _shapes(self, basis: Basis) -> tuple[int, dict[str, tuple[int, ...]]]:
+        return basis.size, {name: np.shape(numbers) for name, numbers in self._numbers(basis).items()}
+
     def _basis_from(self, numbers: dict[str, Any]) -> Basis:
         """The inverse of `_numbers`."""
-        arguments = self.basis.arguments()
+        arguments = dict(self._given.arguments())
         for name, value in numbers.items():
             name = name.removeprefix("basis_")
             if isinstance(value, list):
                 arguments[name] = type(arguments[name])(value)
             else:
                 arguments[name] = round(value) if isinstance(arguments[name], int) else value
-        return type(self.basis)(**arguments)
+        return type(self._given)(**arguments)
+
+    def _checked_basis_from(self, numbers: dict[str, Any]) -> Basis:
+        try:
+            basis = self._basis_from(numbers)
+            if basis.size != self.size:
+                raise ValueError(f"it would have {basis.size} functions")
+        except (ValueError, OverflowError) as error:
+            raise ValueError(
+                f"the buffers of variable {self.columns[0]} hold another basis than {self._given} ({error}); build "
+                "the model with the same bases, and after to_empty call load_state_dict or reset_parameters"
+            ) from None
+        return basis
+
+    def _basis_for_rows(self) -> Basis:
+        """`basis`. A compiled graph holds its numbers as constants, so it checks that the buffers still agree."""
+        if torch.compiler.is_compiling() and hasattr(torch, "_assert_async"):
+            for name, numbers in self._remembered_numbers.items():
+                buffer = getattr(self, name)
+                agrees = torch.isclose(buffer, buffer.new_tensor(numbers), rtol=_ROUNDING, atol=0)
+                torch._assert_async(agrees.all(), _STALE_GRAPH)
+        return self.basis
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        buffers = {name: self.get_buffer(name) for name in self._numbers(self.basis)}
-        if not buffers or any(buffer.is_meta for buffer in buffers.values()):
-            return
-        loaded = self._basis_from({name: buffer.tolist() for name, buffer in buffers.items()})
-        if loaded.size != self.size:
-            raise ValueError(f"the state_dict has another basis than {self.basis}; build the model with the same bases")
-        self.basis = loaded
+        if any(prefix + name in state_dict for name in self._remembered_numbers):
+            self._given = self.basis
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Version 0.2 pickled the basis as an attribute.
+        if "basis" in state:
+            self._given = vars(self).pop("basis")
+            self._remember(self._given)
 
     def as_basis(self) -> Basis:
         return self.basis
@@ -80,7 +151,7 @@ class BasisLeaf(Leaf):
 
     @property
     def size(self) -> int:
-        return self.basis.size
+        return self._given.size
 
     @property
     def support(self) -> tuple[float, float]:
@@ -91,7 +162,7 @@ class BasisLeaf(Leaf):
         return self.basis.has_point_masses
 
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
-        return self.basis.features(x, dtype)
+        return self._basis_for_rows().features(x, dtype)
 
     def box(self, low: Tensor, high: Tensor) -> Tensor:
         return self.basis.box(low, high)
@@ -106,7 +177,7 @@ class BasisLeaf(Leaf):
         return self.basis.arguments()
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, basis={type(self.basis).__name__}"
+        return f"{super().extra_repr()}, basis={type(self._given).__name__}"
 
 
 def _is_numbers(value: Any) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtt._support.recompute import recomputed
-from torchtt._support.tracing import full_precision, is_traced
+from torchtt._support.tracing import can_read_values, full_precision, is_traced
 from torchtt.bases.base import Moments
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.law import Law, shares, uniform
@@ -31,6 +31,7 @@ from torchtt.leaves.normal.traced import traced_log_densities
 # Above this many numbers, an evaluation is repeated for its gradient rather than held in memory for it.
 _NUMBERS_HELD_FOR_GRADIENTS = 2**21
 _LEAST_WEIGHT = 1e-300
+_CPU = torch.device("cpu")
 
 
 class GaussianBlock(Leaf):
@@ -72,6 +73,7 @@ class GaussianBlock(Leaf):
     warp_scores: Tensor
     atom_variables: Tensor
     atom_values: Tensor
+    constants = ("atom_variables", "atom_values")
 
     def __init__(
         self,
@@ -90,17 +92,18 @@ class GaussianBlock(Leaf):
         if means.ndim != 2 or means.shape[1] != k or factors.shape != (*means.shape, k) or not means.numel():
             raise ValueError(f"a GaussianBlock over {k} variables needs means (N, {k}) and factors (N, {k}, {k})")
         table = Warps.from_table(warps) if isinstance(warps, Tensor) else Warps.of([Warp(*warp) for warp in warps])
-        masses = Atoms.of(atoms or [[]] * k, means.device)
+        masses = Atoms.of(atoms or [[]] * k, _CPU)
         _check_extras(len(means), k, log_scales, scale_logits, masses, atom_logits)
         self.means = _parameter(means)
         self.factors = _parameter(factors)
         self.log_scales = None if log_scales is None else _parameter(log_scales)
         self.scale_logits = None if scale_logits is None else _parameter(scale_logits)
         self.atom_logits = _parameter(atom_logits) if atom_logits is not None and len(masses) else None
-        self.register_buffer("warp_knots", table.knots.to(means.device))
-        self.register_buffer("warp_scores", table.scores.to(means.device))
-        self.register_buffer("atom_variables", masses.variables, persistent=bool(len(masses)))
-        self.register_buffer("atom_values", masses.values, persistent=bool(len(masses)))
+        self._given_warps = table
+        self.register_buffer("warp_knots", table.knots.to(means.device, copy=True))
+        self.register_buffer("warp_scores", table.scores.to(means.device, copy=True))
+        self._set_constant("atom_variables", masses.variables, means.device)
+        self._set_constant("atom_values", masses.values, means.device)
         self.shrinkage = Shrinkage(**(shrinkage or {}))
         self.frozen = frozen
         self._remembered: tuple[list[Tensor], Parameters] | None = None
@@ -126,12 +129,24 @@ class GaussianBlock(Leaf):
             warps: The maps to the scores, or None for laws in the variables' own units.
             **others: The constructor's arguments from ``atoms`` on.
         """
-        warps = warps or Warps.identity(laws.width, laws.means.device)
+        warps = warps or Warps.identity(laws.width, _CPU)
         factors = laws.factors.detach().clone(memory_format=torch.contiguous_format)
         factors.diagonal(dim1=1, dim2=2).log_()
-        if laws.scales.shape[1] > 1 or (laws.scales != 1).any():
+        if laws.scales.shape[1] > 1 or (can_read_values(laws.scales) and (laws.scales != 1).any()):
             others |= {"log_scales": laws.scales.log(), "scale_logits": laws.weights.clamp_min(_LEAST_WEIGHT).log()}
         return cls(warps.table(), laws.means, factors, **others)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw new means for laws of unit covariance, and restore the warps that the block was built or loaded with."""
+        self.warp_knots.copy_(self._given_warps.knots)
+        self.warp_scores.copy_(self._given_warps.scores)
+        for parameter in self.parameters():
+            parameter.zero_()
+        # Equal laws, or equal scales, would get equal gradients and never part.
+        self.means.normal_()
+        if self.log_scales is not None:
+            self.log_scales.normal_()
 
     @property
     def size(self) -> int:
@@ -151,7 +166,8 @@ class GaussianBlock(Leaf):
     @property
     def atoms(self) -> list[list[float]]:
         """For each variable, the values with point masses; an empty list if the block has none at all."""
-        return self._atoms.by_variable() if len(self.atom_values) else []
+        atoms = Atoms(self.atom_variables, self.atom_values, len(self.columns))
+        return atoms.by_variable() if len(atoms) else []
 
     @property
     def has_point_masses(self) -> bool:
@@ -163,7 +179,8 @@ class GaussianBlock(Leaf):
 
     @property
     def _atoms(self) -> Atoms:
-        return Atoms(self.atom_variables, self.atom_values, self.means.shape[1])
+        device = self.warp_knots.device
+        return Atoms(self.atom_variables.to(device), self.atom_values.to(device), len(self.warp_knots))
 
     def arguments(self) -> dict[str, Any]:
         found = {"warps": self._warps.table(), "shrinkage": dataclasses.asdict(self.shrinkage), "frozen": self.frozen}
@@ -187,6 +204,19 @@ class GaussianBlock(Leaf):
             if stored.ndim == 2 and len(stored) == len(own) and stored.shape != own.shape:
                 setattr(self, name, own.new_empty(stored.shape))
         super()._load_from_state_dict(state_dict, prefix, *arguments, **options)
+        if f"{prefix}warp_knots" in state_dict:
+            self._keep_warps()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # A block that was pickled by version 0.2 has its warps in the buffers alone, and one of 0.1 is made anew.
+        if "_given_warps" not in state and hasattr(self, "warp_knots"):
+            self._keep_warps()
+
+    def _keep_warps(self) -> None:
+        """Copy the warps for `reset_parameters`."""
+        if can_read_values(self.warp_knots):
+            self._given_warps = Warps.from_table(self._warps.table().cpu())
 
     def _raw(self) -> list[Tensor]:
         """The parameters, with constants in place of those that the block lacks."""
@@ -205,7 +235,7 @@ class GaussianBlock(Leaf):
     def _current(self, *inputs: Tensor, raw: Sequence[Tensor] | None = None) -> Parameters:
         """The laws in float64. Their inverses cost k³ each, so they are remembered while nothing needs a gradient."""
         raw = raw or self._raw()
-        if is_traced() or _need_gradients(*raw, *inputs):
+        if is_traced() or raw[0].is_meta or _need_gradients(*raw, *inputs):
             return self._constrained(raw)
         remembered = self._remembered
         if remembered is None or not all(map(_identical, remembered[0], raw)):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -22,23 +20,23 @@ class OrthonormalLeaf(BasisLeaf):
     """
 
     basis: OrthonormalBasis
-    integrals: Tensor
-
-    def __init__(self, basis: OrthonormalBasis) -> None:
-        super().__init__(basis)
-        # They come from a cached table, which a compiler could not trace.
-        self.register_buffer("integrals", basis.integrals(), persistent=False)
 
     @classmethod
     def suits(cls, basis: Basis) -> bool:
         return isinstance(basis, OrthonormalBasis) and type(basis).features is OrthonormalBasis.features
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        self.integrals = self.basis.integrals().to(next(self.buffers()).device)
+    def _remember(self, basis: Basis) -> None:
+        assert isinstance(basis, OrthonormalBasis)
+        super()._remember(basis)
+        # They come from a cached table, which a compiler could not trace. Version 0.2 pickled them as a buffer.
+        if hasattr(self, "integrals"):
+            del self.integrals
+        self.integrals: Tensor = basis.integrals()
 
     def features(self, x: Tensor, dtype: torch.dtype) -> Features:
-        return self.basis.features_given(self.integrals, x, dtype)
+        basis = self._basis_for_rows()
+        assert isinstance(basis, OrthonormalBasis)
+        return basis.features_given(self.integrals, x, dtype)
 
     def without_unused(self, matrix: Tensor) -> tuple[Leaf, Tensor]:
         used = matrix.any(1).nonzero()

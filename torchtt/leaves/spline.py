@@ -8,9 +8,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtt.bases.base import Basis
+from torchtt._support.hooks import current_tensor
+from torchtt.bases.base import TABLE, Basis
 from torchtt.bases.bsplines import BSplines
 from torchtt.bases.features import DenseFeatures
+from torchtt.bases.periodic import PeriodicBSplines
 from torchtt.bases.spline import Spline
 from torchtt.leaves.basis import BasisLeaf
 
@@ -23,10 +25,18 @@ class SplineLeaf(BasisLeaf):
 
     Attributes:
         breaks: A float64 buffer with ``low``, the knots and ``high``.
-        atoms: A float64 buffer with the places of the point masses, if there are any.
+        atoms: The places of the point masses, in float64. They must stay exact, so they are not a buffer.
     """
 
     basis: Spline
+    atoms: Tensor
+    constants = ("atoms",)
+    _given: Spline
+
+    def __init__(self, basis: Spline) -> None:
+        super().__init__(basis)
+        if not basis.atoms:
+            self.atoms = torch.empty(0, **TABLE)
 
     @classmethod
     def suits(cls, basis: Basis) -> bool:
@@ -41,20 +51,29 @@ class SplineLeaf(BasisLeaf):
 
     def _basis_from(self, numbers: dict[str, Any]) -> Spline:
         low, *knots, high = numbers["breaks"]
-        return Spline(low, high, knots, numbers.get("atoms", ()))
+        return Spline(low, high, knots, numbers.get("atoms", ()), self._given.periodic)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Version 0.2 had no such attribute where there were no atoms.
+        if not hasattr(self, "atoms"):
+            self.atoms = torch.empty(0, **TABLE)
+
+    @property
+    def has_point_masses(self) -> bool:
+        return self._given.has_point_masses
 
     @property
     def fold_key(self) -> Hashable:
-        return "spline", self.size, len(self.basis.atoms)
+        return "spline", self.size, len(self._given.atoms), self._given.periodic
 
     @staticmethod
     def _splines(leaves: Sequence[SplineLeaf]) -> BSplines:
-        # A module finds its buffers as attributes ten times as slowly, which would show in one row's time.
-        buffers: list[Any] = [leaf._buffers for leaf in leaves]
-        breaks = torch.stack([own["breaks"] for own in buffers])
-        if "atoms" not in buffers[0]:
-            return BSplines(breaks, breaks[:, :0])
-        return BSplines(breaks, torch.stack([own["atoms"] for own in buffers]))
+        breaks = torch.stack([current_tensor(leaf, "breaks") for leaf in leaves])
+        kind = PeriodicBSplines if leaves[0]._given.periodic else BSplines
+        if not leaves[0].has_point_masses:
+            return kind(breaks, breaks[:, :0])
+        return kind(breaks, torch.stack([leaf.atoms for leaf in leaves]).to(breaks.device))
 
     def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
         return self._splines([self]).features(x, dtype).first()

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtt._support.hooks import refresh_weights
+from torchtt._support.hooks import current_tensor
 from torchtt.bases.features import Features
 from torchtt.network.messages import Message, apply_core
 
 # Stands for log 0: its softmax is exactly 0, and unlike -inf it survives weight decay.
 _LOG_ZERO = -1e4
 _MOST_RUNS_SHOWN = 8
+# A fresh inner node mostly passes its state on to its children. Otherwise dependence fades at each level of a tree.
+_ODDS_OF_SAME_STATE = 15
+_SIGNED_NOISE = 0.01
 
 
 class DenseNode(nn.Module):
@@ -55,12 +59,20 @@ class DenseNode(nn.Module):
 
     def current_weight(self) -> Tensor:
         """``weight``, after any pruning or parametrisation."""
-        # A module finds its parameters as attributes ten times as slowly, which would show in one row's time.
-        weight = self._parameters.get("weight")
-        if weight is not None:
-            return weight
-        refresh_weights(self)
-        return self.weight
+        return current_tensor(self, "weight")
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw a new weight. As with torch's own modules, ``torch.manual_seed`` decides which."""
+        weight = self.weight.normal_()
+        inputs = weight[..., 0].numel()
+        if not self.nonnegative:
+            # Near the product of the leaves' first functions, so that the model has a positive mass.
+            weight.mul_(_SIGNED_NOISE / inputs)
+            weight[(0,) * weight.ndim] = 1
+        elif weight.ndim > 2 or isinstance(self, FactorisedNode):
+            states = torch.arange(max(weight.shape), device=weight.device)
+            weight[tuple(states % size for size in weight.shape)] = math.log(_ODDS_OF_SAME_STATE * inputs)
 
     def core(self) -> Tensor:
         """The node's tensor."""

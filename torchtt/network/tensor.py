@@ -109,7 +109,12 @@ class TreeTensor(nn.Module):
 
     @property
     def _nodes(self) -> list[DenseNode]:
-        return list(self.nodes._modules.values())  # type: ignore[arg-type]
+        return list(self.nodes)  # type: ignore[arg-type]
+
+    def reset_parameters(self) -> None:
+        """Draw new weights for all nodes."""
+        for node in self._nodes:
+            node.reset_parameters()
 
     def name_variables(self, columns: Sequence[Sequence[int]]) -> None:
         """Tell the nodes which variables they cover, which is what they print.
