@@ -60,10 +60,18 @@ def test_early_stopping_and_plain_arguments(tmp_path):
     assert DensityModule.load_from_checkpoint(stopper.checkpoint_callback.best_model_path).arguments == module.arguments
 
 
-def test_val_risk_alone_keeps_a_stock_early_stopping_waiting(tmp_path):
+def test_early_stopping_waits_although_val_risk_is_a_true_risk(tmp_path):
+    logged = []
+
+    class Noting(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            logged.append(trainer.callback_metrics["val_risk"].item())
+
     module, callback = DensityModule("em", components=2, max_steps=3), EarlyStopping("val_risk", patience=1)
-    trainer(tmp_path, callbacks=[callback]).fit(module, datamodule=DensityDataModule(X))
+    trainer(tmp_path, callbacks=[callback, Noting()]).fit(module, datamodule=DensityDataModule(X))
     assert module.learner.done and callback.stopped_epoch == 0
+    risks = [np.inf if record.validation_risk is None else record.validation_risk for record in module.model.history]
+    assert logged == np.minimum.accumulate(risks).tolist() and logged[-1] == logged[-2]
 
 
 @pytest.mark.parametrize("components", [1, 2])
@@ -72,7 +80,7 @@ def test_early_stopping_waits_while_the_curve_restarts(tmp_path, components):
     stopper = trainer(tmp_path, enable_checkpointing=False, callbacks=[EarlyStopping("val_risk", 1, patience=1)])
     stopper.fit(module, datamodule=DensityDataModule(X))
     stages = [record.stage for record in fit_likelihood(X, components=components, max_steps=8).history]
-    assert stopper.global_step == (stages.count("search") + 1 if components == 1 else len(stages))
+    assert stopper.global_step == (stages.count("search") + 2 if components == 1 else len(stages))
     assert stages.count("search") > 6 and len(module.model.terms()) == components
 
 
@@ -105,6 +113,9 @@ def test_the_best_checkpoint_is_the_finished_model(tmp_path, method, options, va
         loaded = DensityModule.load_from_checkpoint(path)
         assert module.learner.done and loaded.model.history == module.model.history
         close(table_of(loaded.model), table_of(module.model), 0)
+    assert len(list(Path(checkpoints.dirpath).iterdir())) == 1 + saving.get("save_top_k", 1)
+    if "monitor" in saving:
+        assert checkpoints.best_model_score == module.val_risk == checkpoints.best_k_models[checkpoints.best_model_path]
 
 
 def test_val_risk_is_that_of_the_whole_model_while_a_block_trains(tmp_path):

@@ -1,4 +1,4 @@
-"""A program written against the first release still imports, and its calls still bind. See write_interface.py."""
+"""A program written against either release still imports, and its calls still bind. See write_interface.py."""
 
 import ast
 import importlib
@@ -12,7 +12,10 @@ import pytest
 
 from torchtt.cli import main
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+@pytest.fixture(params=["interface.json", "interface2.json"], ids=["7e98a2e", "12c4980"])
+def released(request):
+    return json.loads(Path(__file__).with_name(request.param).read_text())
 
 
 def imports(module):
@@ -23,8 +26,8 @@ def imports(module):
     return True
 
 
-def test_every_module_imports():
-    assert [module for module in RELEASED["modules"] if not imports(module)] == []
+def test_every_module_imports(released):
+    assert [module for module in released["modules"] if not imports(module)] == []
 
 
 def incompatibilities(released_text, function):
@@ -59,9 +62,9 @@ def incompatibilities(released_text, function):
     return faults
 
 
-def test_every_name_exists_and_takes_the_released_calls():
+def test_every_name_exists_and_takes_the_released_calls(released):
     faults = {}
-    for path, signature in RELEASED["names"].items():
+    for path, signature in released["names"].items():
         try:
             value = pkgutil.resolve_name(path)
         except (ImportError, AttributeError):
@@ -89,8 +92,8 @@ def test_the_comparison_of_signatures(function, compatible):
     assert (incompatibilities("(x, n=1, *, seed=0)", function) == []) == compatible
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_a_command_keeps_its_flags(command, capsys):
-    with pytest.raises(SystemExit):
-        main([command, "--help"])
-    assert set(RELEASED["flags"][command]) <= set(re.findall(r"[\w-]+", capsys.readouterr().out))
+def test_each_command_keeps_its_flags(released, capsys):
+    for command, flags in released["flags"].items():
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        assert set(flags) <= set(re.findall(r"[\w-]+", capsys.readouterr().out)), command

@@ -15,10 +15,10 @@ import pytest
 from tests.code_blocks import run_code_blocks
 
 PAGES = sorted(Path(__file__).with_name("manual").glob("*.txt"))
-# For each page, the patterns to replace. An untrained layer cannot meet the page's claims about its quality.
+# For each page, the patterns to replace. Every assertion stays.
 SAVINGS = {
     "getting-started": {"10_000": "2000", "ranks=8": "ranks=8, max_steps=2"},
-    "layers": {r"range\(\d00\)": "range(2)", r"assert (.*)": r"\1"},
+    "layers": {r"range\(400\)": "range(80)", r"range\(200\)": "range(60)"},
     "lightning": {r"\[2000\]": "[200] --options.max_steps 1", "max_rank=8": "max_rank=8, max_steps=2"},
     "queries": {"3000": "500", "20_000": "2000"},
     "readme": {"5000": "200", "random_state=0": "components=1, random_state=0"},
@@ -38,6 +38,7 @@ def cheapened(page):
     text = page.read_text()
     for pattern, replacement in SAVINGS.get(page.stem, {}).items():
         text = re.sub(pattern, replacement, text)
+    assert re.findall("assert .*", text) == re.findall("assert .*", page.read_text())
     return re.sub(r"^```sh\n(.*?)^```", in_this_process, text, flags=re.MULTILINE | re.DOTALL)
 
 

@@ -1,7 +1,9 @@
-"""Write ``interface.json`` and ``manual/``. Run it with commit 7e98a2e first on the path, and never with later code.
+"""Write a release's interface. Run it with that commit first on the path, and never with later code.
 
 git archive 7e98a2e --prefix=released/ | tar -x
 PYTHONPATH=released python tests/released/write_interface.py tests/released
+
+For 7e98a2e it writes ``interface.json`` and ``manual/``, and for 12c4980 ``interface2.json``.
 """
 
 import contextlib
@@ -17,7 +19,7 @@ from pathlib import Path
 import torchtt
 from torchtt.cli import main
 
-# The release's API page names these, though their modules have no __all__.
+# The first release's API page names these, though their modules have no __all__.
 NAMED_IN_THE_MANUAL = {
     "torchtt.plots": ["plot_history", "plot_marginals", "plot_tree"],
     "torchtt.problems": ["make"],
@@ -25,6 +27,7 @@ NAMED_IN_THE_MANUAL = {
     "torchtt.cli": ["main"],
 }
 COMMANDS = ["fit", "score", "sample", "impute", "show"]
+IS_FIRST = not hasattr(torchtt, "DensityLayer")
 
 
 def is_ours(value):
@@ -55,9 +58,14 @@ def flags_of(command):
     return sorted(set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", help_text.getvalue())))
 
 
+def public_modules():
+    """The first release drew no line around its modules. The second one's API reference lists the outermost."""
+    found = (pkgutil.walk_packages if IS_FIRST else pkgutil.iter_modules)(torchtt.__path__, "torchtt.")
+    return ["torchtt", *(module.name for module in found if not module.name.startswith("torchtt._"))]
+
+
 def interface():
-    found = pkgutil.walk_packages(torchtt.__path__, "torchtt.")
-    modules = ["torchtt", *(module.name for module in found if module.name != "torchtt.__main__")]
+    modules = public_modules()
     names, described = {}, set()
     for module_name in modules:
         module = importlib.import_module(module_name)
@@ -84,7 +92,9 @@ def write_examples(folder):
 
 
 if __name__ == "__main__":
-    assert not hasattr(torchtt, "DensityLayer"), "this is not the release"
     target = Path(sys.argv[1])
-    (target / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
-    write_examples(target / "manual")
+    assert not Path(torchtt.__file__).parents[1].joinpath(".git").exists(), "this is a checkout, and not a release"
+    name = "interface.json" if IS_FIRST else "interface2.json"
+    (target / name).write_text(json.dumps(interface(), indent=1) + "\n")
+    if IS_FIRST:
+        write_examples(target / "manual")

@@ -21,13 +21,13 @@ from torchtt.learn import L2Learner, Learner, LikelihoodLearner
 from torchtt.learn.batches import checked_weights, unpack
 from torchtt.learn.checkpoints import require_whole
 from torchtt.learn.fingerprint import fingerprint
+from torchtt.lightning import progress
 from torchtt.lightning.data import NoRows
 from torchtt.lightning.loaders import EpochSettings, learner_rows, variable_names
 from torchtt.lightning.monitor import DensityMonitor
 from torchtt.lightning.packages import LightningModule
-from torchtt.lightning.risks import mean_risk, monitored_risk, risk_sums
+from torchtt.lightning.risks import lowest_risk, mean_risk, risk_sums
 from torchtt.lightning.saved import SavedFit
-from torchtt.lightning.stopping import Deferral
 from torchtt.tree import DimensionTree, Ranks
 
 # The key under which torch puts a module's get_extra_state() in its state_dict.
@@ -38,8 +38,9 @@ class DensityModule(LightningModule):
     """A fit under a Lightning ``Trainer``, from ``pytorch_lightning`` or ``lightning.pytorch``.
 
     One epoch is one step of the learner, and the module stops the trainer when the learner is done. It logs
-    ``train_risk``, ``val_risk``, ``complexity`` and ``max_rank``, and more through a `DensityMonitor`. The model of a
-    finished fit has the lowest ``val_risk``. A further ``trainer.fit`` goes on from the model.
+    ``train_risk``, ``val_risk``, ``complexity`` and ``max_rank``, and more through a `DensityMonitor`. A step whose
+    progress held-out rows cannot show renews the patience of an ``EarlyStopping``, and takes the place of a checkpoint
+    with the same ``val_risk``. A further ``trainer.fit`` goes on from the model.
 
     Args:
         method: "l2", "em" or "gradient".
@@ -88,7 +89,6 @@ class DensityModule(LightningModule):
         # The fit as it was loaded, or as it was when last asked for. None after each step.
         self._saved: SavedFit | None = None
         self._users_settings: EpochSettings | None = None
-        self._deferral: Deferral | None = None
         self._default_dtype = torch.get_default_dtype()
         self._sums: dict[int, list[Tensor]] = {}
 
@@ -204,13 +204,16 @@ class DensityModule(LightningModule):
         with self._own_precision():
             record = learner.history[-1] if learner.done else learner.step()
             self._saved = None
-            self.val_risk = monitored_risk(self.val_risk, learner, restarted)
+            self.val_risk = lowest_risk(self.val_risk, learner)
             if self.trainer.world_size > 1:
                 self._fit()  # making the model may need all processes, and the monitor asks in the first alone
         # The gradient scaler of 16-bit training refuses a step without gradients.
         self.manual_backward(0 * self.clock)
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= learner.done
+        if progress.is_unseen_progress(learner, restarted):
+            progress.renew_patience(self.trainer)
+            progress.retire_equal_checkpoint(self.trainer, self.val_risk)
         self._log("train_risk", record.train_risk)
         self._log("val_risk", self.val_risk)
         self._log("complexity", record.complexity)
@@ -223,37 +226,16 @@ class DensityModule(LightningModule):
             name, shown, prog_bar=True, on_step=False, on_epoch=True, reduce_fx="max", sync_dist=True, batch_size=1
         )
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        """Note whether ``EarlyStopping`` must wait after this step."""
-        assert self.learner is not None
-        self._deferral = Deferral(self.trainer) if self.learner.restarts else None
-
-    def on_validation_end(self) -> None:
-        """Make it wait, if it has checked after validation."""
-        if self._deferral is not None:
-            self._deferral.decline()
-
-    def on_train_epoch_end(self) -> None:
-        """Prepare to make it wait, if it checks next."""
-        if self._deferral is not None:
-            self._deferral.before_last_check()
-
     def on_train_epoch_start(self) -> None:
-        """Make it wait, if it has checked at the end of the last epoch."""
-        self._end_deferral()
-
-    def _end_deferral(self) -> None:
-        if self._deferral is not None:
-            self._deferral.end()
-        self._deferral = None
+        """Of the checkpoints with the lowest ``val_risk``, have the latest count as the best."""
+        progress.prefer_latest_checkpoint(self.trainer)
 
     def on_train_end(self) -> None:
         """See that the checkpoints hold a finished model."""
         assert self.learner is not None
-        self._end_deferral()
         if self.learner.done:
-            for callback in self.trainer.checkpoint_callbacks:
-                _save_finished(callback, self.trainer, self.val_risk)
+            progress.save_finished(self.trainer, self.val_risk)
+        progress.prefer_latest_checkpoint(self.trainer)
 
     # Validation, tests and predictions
 
@@ -320,7 +302,6 @@ class DensityModule(LightningModule):
             stage: Not used.
         """
         self._sums = {}
-        self._end_deferral()
 
     # Saving and loading
 
@@ -388,7 +369,7 @@ class DensityModule(LightningModule):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle keeps the fit, but not the learner with its rows."""
-        return {**super().__getstate__(), "_saved": self._fit(), "learner": None, "_deferral": None}
+        return {**super().__getstate__(), "_saved": self._fit(), "learner": None}
 
 
 def _structure(method: str, arguments: Mapping[str, Any]) -> str:
@@ -397,20 +378,3 @@ def _structure(method: str, arguments: Mapping[str, Any]) -> str:
     if tree is not None and not isinstance(tree, DimensionTree):
         tree = DimensionTree(tree)
     return fingerprint(method == "l2", arguments["bases"], tree, arguments["ranks"], arguments.get("start"))
-
-
-def _save_finished(callback: Any, trainer: Any, val_risk: float) -> None:
-    """Offer the last step to a ``ModelCheckpoint`` that saves only now and then, and so has missed it."""
-    if trainer.fast_dev_run or not hasattr(callback, "best_model_path"):
-        return
-    if not (callback.best_model_path and callback._should_skip_saving_checkpoint(trainer)):
-        figures = callback._monitor_candidates(trainer)
-        callback._save_topk_checkpoint(trainer, figures)
-        callback._save_last_checkpoint(trainer, figures)
-    best = callback.best_model_score
-    if callback.monitor == "val_risk" and best is not None and best < val_risk:
-        warnings.warn(
-            f"{callback.best_model_path} holds an earlier fit, whose val_risk was lower; "
-            "give each fit its own ModelCheckpoint, and keep this one with trainer.save_checkpoint",
-            stacklevel=1,
-        )

@@ -2,43 +2,30 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchtt.density import Density
 from torchtt.density.overlap import l2_inner
 from torchtt.learn import Learner
+from torchtt.lightning.progress import holds_out_rows
 
 
-def monitored_risk(previous: float, learner: Learner, restarted: bool) -> float:
-    """The figure that is logged as ``val_risk`` after a step: the lowest held-out risk so far.
-
-    Callbacks take "lower" to mean "keep this model and go on". Some steps deserve that without a lower held-out
-    risk: those of a new network, those that train on the held-out rows, and the last. They lower the figure by its
-    last binary digit.
+def lowest_risk(previous: float, learner: Learner) -> float:
+    """What is logged as ``val_risk``: the lowest held-out risk so far, or training risk if no rows are held out.
 
     Args:
         previous: The figure after the step before, or infinity.
-        learner: The learner that took the step.
-        restarted: Whether the step may have started a new network.
+        learner: The learner that has taken a step since.
     """
     record = learner.history[-1]
-    risk = record.validation_risk
-    holds_out = any(past.validation_risk is not None for past in learner.history[learner.state.inherited_steps :])
-    if not holds_out:
-        risk = record.train_risk
+    risk = record.validation_risk if holds_out_rows(learner) else record.train_risk
     if learner.done and learner.given_rows is not None:
         # A step reports on one component, and the finished mixture is better than each.
         model, rows = learner.model(), learner.given_rows
         (sums,) = rows.group.sum([risk_sums(model, rows.x.T, rows.weights)])
         risk = mean_risk(model, sums)
-    if risk is not None and risk < previous:
-        return risk
-    if risk is None or restarted or learner.restarts or learner.done or learner.stage == "stream":
-        return math.nextafter(previous, -math.inf)
-    return previous
+    return previous if risk is None else min(previous, risk)
 
 
 @torch.no_grad()
