@@ -45,6 +45,12 @@ class Rows:
             return cls(x, weights, squares, 0.0, group)
         return cls(x, weights / total, squares / total**2, total**2 / total_squares, group)
 
+    @classmethod
+    def unweighted(cls, x: Tensor) -> Rows:
+        """Rows (d, n) of equal weight that this process holds alone."""
+        ones = torch.ones_like(x[0])
+        return cls.normalised(x, ones, ones, Group(False))
+
     def __len__(self) -> int:
         return len(self.weights)
 

@@ -162,7 +162,9 @@ class OnlineEM(Method):
 
     def __init__(self, model: Density, rows: Batches, options: LikelihoodOptions, sample: Tensor) -> None:
         self.em = _em(model, sample, options)
-        self.has_blocks = any(part.learners for part in self.em.parts)
+        learning = [part.leaves[number] for part in self.em.parts for number in part.learners]
+        self.has_blocks = any(leaf.complexity > _EM_BATCHES[0] for leaf in learning)
+        """Whether a leaf learns more values than a usual batch has rows."""
         super().__init__(model, rows, options)
         sizes = [part.leaves[number].size for part in self.em.parts for number in part.plan.other_leaves]
         functions = sum(min(size, _MOST_DENSE_FUNCTIONS) for size in sizes)
@@ -174,6 +176,10 @@ class OnlineEM(Method):
             return self.rows.effective_rows
         if self.has_blocks:
             return self.rows.usual_size(_TINY_EM_BATCH, _EM_BATCH_WITH_BLOCKS, _EM_BATCH_WITH_BLOCKS)
+        if any(part.learners for part in self.em.parts):
+            # Each batch has a fixed cost for each leaf that learns, so a step takes as few as it may.
+            wanted = min(_EM_BATCH_WITH_BLOCKS, max(_EM_BATCHES[0], self.rows.effective_rows / FEWEST_BATCHES))
+            return self.rows.usual_size(_TINY_EM_BATCH, wanted, wanted)
         largest_core = max(math.prod(shape) for part in self.em.parts for shape in part.flat.shapes)
         wanted = min(largest_core / _ENTRIES_A_ROW, self.rows.effective_rows / _FEWEST_BATCHES_OF_LARGE_CORES)
         return max(wanted, self.rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES))

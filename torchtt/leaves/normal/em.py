@@ -12,7 +12,7 @@ from torchtt.bases.features import DenseFeatures
 from torchtt.bases.warp import Warps
 from torchtt.leaves.base import Leaf, LeafEM
 from torchtt.leaves.normal.atoms import Atoms
-from torchtt.leaves.normal.laws import floored_exp
+from torchtt.leaves.normal.dense import DenseExpectation
 from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows, variance_floor
 from torchtt.leaves.normal.statistics import Shrinkage
 
@@ -31,7 +31,7 @@ class BlockEM(LeafEM):
     dtype: torch.dtype
     make_leaf: MakeLeaf
     statistics_count: int = 5
-    _latest: tuple[ScoredRows, Expectation] | None = None
+    _latest: tuple[ScoredRows, Expectation | DenseExpectation] | None = None
 
     @classmethod
     def of(
@@ -51,16 +51,21 @@ class BlockEM(LeafEM):
     def prepare(self, x: Tensor) -> ScoredRows:
         return ScoredRows.of(x, self.warps, self.atoms)
 
-    def _expectation(self, rows: ScoredRows) -> Expectation:
+    def _expectation(self, rows: ScoredRows) -> Expectation | DenseExpectation:
         """The statistics of a batch follow its features, and need the same factorisations."""
         if self._latest is None or self._latest[0] is not rows:
-            self._latest = (rows, Expectation(self.parameters, rows, self.dtype))
+            if DenseExpectation.suits(self.parameters, rows):
+                self._latest = (rows, DenseExpectation(self.parameters, rows))
+            else:
+                self._latest = (rows, Expectation(self.parameters, rows, self.dtype))
         return self._latest[1]
 
     def features(self, prepared: ScoredRows, power: float) -> DenseFeatures:
-        log_values = self._expectation(prepared).log_values
-        peak = log_values.amax(0)
-        return DenseFeatures(floored_exp((log_values - peak).mul_(power)), power * (peak + prepared.log_jacobian))
+        values, log_scale = self._expectation(prepared).scaled_values()
+        log_scale = log_scale + prepared.log_jacobian
+        if power != 1:
+            values, log_scale = values.pow(power), power * log_scale
+        return DenseFeatures(values.to(self.dtype), log_scale)
 
     def statistics(self, prepared: ScoredRows, responsibilities: Tensor) -> list[Tensor]:
         return self._expectation(prepared).sums(responsibilities)

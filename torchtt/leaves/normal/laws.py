@@ -19,6 +19,7 @@ _MANY_LAWS = 24
 _FLOAT32_CANCELLATION = 1e6
 # exp of anything lower would be subnormal in float32, and arithmetic on subnormal numbers is very slow.
 _FAINTEST = -60.0
+_LEAST_JITTER = 1e-14
 
 
 @dataclass(frozen=True)
@@ -199,24 +200,35 @@ def inverse_factors(factors: Tensor) -> Tensor:
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """The factors of matrices (..., k, k) that are positive definite but for rounding.
+    """The factors of symmetric matrices (..., k, k) that would be positive definite but for rounding.
 
-    One that rounding has spoilt gets the least power of ten times its diagonal added that mends it.
+    One that rounding has spoilt gets the least power of ten times its diagonal added that mends it. Every finite matrix
+    is mended in the end, since its diagonal comes to dominate.
     """
     factors, failures = torch.linalg.cholesky_ex(matrices)
+    if not failures.any():
+        return factors
+    if not matrices.isfinite().all():
+        raise ValueError("a covariance of a Gaussian block is not positive definite; check its parameters for NaN")
+    limits, sizes = torch.finfo(matrices.dtype), matrices.detach().abs()
+    # A variance that has cancelled to 0 takes its size from the other entries of its line.
+    variances = sizes.diagonal(dim1=-2, dim2=-1).maximum(limits.eps * sizes.sum(-1)).clamp_min(limits.tiny**0.5)
     jitter = torch.zeros_like(failures, dtype=matrices.dtype)
-    for exponent in range(-14, 1):
-        if not failures.any():
-            return factors
-        jitter = torch.where(failures > 0, 10.0**exponent, jitter)
-        diagonals = matrices.diagonal(dim1=-2, dim2=-1).abs() * jitter[..., None]
-        factors, failures = torch.linalg.cholesky_ex(matrices + diagonals.diag_embed())
-    raise ValueError("a covariance of a Gaussian block is not positive definite; check its parameters for NaN")
+    while failures.any():
+        jitter = torch.where(failures > 0, (10 * jitter).clamp_min(_LEAST_JITTER), jitter)
+        factors, failures = torch.linalg.cholesky_ex(matrices + (variances * jitter[..., None]).diag_embed())
+    return factors
 
 
 def floored_exp(log_shares: Tensor) -> Tensor:
     """exp of values up to 0, floored far below rounding."""
     return log_shares.clamp_min(_FAINTEST).exp()
+
+
+def scaled_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponentials of (N, n) with the largest of each row scaled to 1, and the logs (n,) of the scales."""
+    log_scale = logs.amax(0)
+    return floored_exp(logs - log_scale), log_scale
 
 
 def with_one(z: Tensor) -> Tensor:

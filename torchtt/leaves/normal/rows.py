@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtt.bases.warp import Warps
 from torchtt.leaves.normal.atoms import Atoms, outcome_log_probabilities
 from torchtt.leaves.normal.gaps import Conditioned
-from torchtt.leaves.normal.laws import Laws
+from torchtt.leaves.normal.laws import Laws, scaled_exp
 from torchtt.leaves.normal.patterns import Patterns
 from torchtt.leaves.normal.statistics import LEAST_SHARE, Shrinkage, Statistics
 
@@ -97,6 +97,10 @@ class Expectation:
         self.log_values = self.given.log_densities()
         if len(self._outcomes):
             self.log_values = self.log_values.addmm(parameters.log_outcomes.to(dtype), self._outcomes)
+
+    def scaled_values(self) -> tuple[Tensor, Tensor]:
+        """The densities (N, n) with each row's largest scaled to 1, and the logs (n,) of the scales."""
+        return scaled_exp(self.log_values)
 
     def sums(self, responsibilities: Tensor, least: float = LEAST_SHARE) -> list[Tensor]:
         """The fields of `Statistics` and then the outcomes' counts. The arguments are those of its `gather`."""

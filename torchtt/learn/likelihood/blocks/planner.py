@@ -15,12 +15,13 @@ from torchtt._support.limits import TooLargeError
 from torchtt.bases import Basis, Spline
 from torchtt.density import TreeDensity
 from torchtt.learn.data import Data
-from torchtt.learn.group import Group
-from torchtt.learn.likelihood.blocks import misfit, neighbours
+from torchtt.learn.likelihood.blocks import misfit, neighbours, small
 from torchtt.learn.likelihood.blocks.fit import MOST_LAWS, BlockFit, BlockState, Limits
 from torchtt.learn.likelihood.blocks.groups import Ties
 from torchtt.learn.likelihood.blocks.trainer import Trainer
+from torchtt.learn.likelihood.blocks.warp_trials import trial_score
 from torchtt.learn.likelihood.options import LikelihoodOptions
+from torchtt.learn.plain import from_plain, to_plain
 from torchtt.learn.rows import Rows
 from torchtt.leaves import GaussianBlock, Leaf
 from torchtt.leaves.basis import make_leaves
@@ -50,6 +51,9 @@ _FEW_BLOCKED_VARIABLES = 32
 # Beside a block of more variables than this, independent variables are not worth a search.
 _WIDE = 24
 _ROWS_FOR_MARGINALS = 4096
+# A division is sought on this many rows and judged on as many. It must lead by this many nats for each variable, since
+# one block goes on to gain more from its warps and from all the rows.
+_ROWS_OF_A_DIVISION, _LEAD_OF_SMALL_BLOCKS = 2048, 0.1
 _ROWS_FOR_A_ROUGH_SCORE = 1024
 _SWEEPS_FOR_MARGINALS = 12
 # Leaves that share fewer nats than this, beyond what so many rows' worth of noise explains, count as independent.
@@ -122,15 +126,54 @@ class Planner:
     def _positions(self, variables: Sequence[int]) -> list[int]:
         return np.searchsorted(self._eligible, variables).tolist()
 
-    def first_design(self) -> Groups:
-        """The groups of tied variables."""
+    @cached_property
+    def _groups(self) -> Groups:
+        """The groups of dependent variables."""
         if not self.allowed or len(self._eligible) < 2:
             return ()
-        groups = self._variables(self._ties.groups())
-        if self.options.max_rank is not None:
-            # The tie of a pair is one edge of the tree, and the caller has said how many states an edge may have.
-            groups = tuple(group for group in groups if len(group) > 2)
-        return self.data.group.gather(groups)[0]
+        return self.data.group.gather(self._variables(self._ties.groups()))[0]
+
+    @cached_property
+    def small_blocks(self) -> tuple[FittedBlock, ...]:
+        """The blocks into which some groups divide. They stand in for splines, and the network's EM trains them."""
+        groups, processes = self._groups, self.data.group
+        with processes.together(), torch.no_grad():
+            found = [block for group in groups if processes.rank == 0 for block in self._divided(group)]
+        return tuple(from_plain(processes.gather(to_plain(found))[0], self.data.device))
+
+    def _divided(self, group: tuple[int, ...]) -> list[FittedBlock]:
+        """A group's small blocks, if on some rows their tree beats a trial of the group as one block."""
+        if len(group) < 3 or any(self.atoms()[variable] for variable in group):
+            return []
+        sample = self.data.common_sample[list(group), : 2 * _ROWS_OF_A_DIVISION].cpu()
+        training, held_out = sample.tensor_split(2, 1)
+        positions = self._positions(group)
+        strength = self._ties.strength[np.ix_(positions, positions)]
+        blocks = small.Agglomeration(training, strength, self.options.max_components or MOST_LAWS).blocks()
+        if not blocks:
+            return []
+        trainer = Trainer(
+            list(range(len(group))),
+            Atoms.of([[]] * len(group), sample.device),
+            (),
+            Rows.unweighted(training),
+            Rows.unweighted(held_out),
+            generator=lambda *keys: self.generator("division", group[0], *keys),
+            dtype=torch.float32,
+        )
+        lead = small.tree_score(blocks, training, held_out) - trial_score(trainer)
+        if not lead > _LEAD_OF_SMALL_BLOCKS * len(group):
+            return []
+        return [FittedBlock(each.leaf, each.weights, tuple(group[p] for p in each.positions)) for each in blocks]
+
+    def first_design(self) -> Groups:
+        """The groups that do not divide into small blocks."""
+        divided = {variable for block in self.small_blocks for variable in block.columns}
+        groups = tuple(group for group in self._groups if divided.isdisjoint(group))
+        if self.options.max_rank is None:
+            return groups
+        # The tie of a pair is one edge of the tree, and the caller has said how many states an edge may have.
+        return tuple(group for group in groups if len(group) > 2)
 
     def rival_designs(self, blocks: Sequence[FittedBlock], held_out: Rows | None) -> tuple[Groups, ...]:
         """The designs that have a chance against the first one, given its blocks."""
@@ -175,6 +218,8 @@ class Planner:
         The product will do for independent blocks. Beside a wide block it also does for other independent variables,
         since the little that their search would gain is lost in the block's error.
         """
+        if self.small_blocks:
+            return True
         if len(blocks[0].columns) == self.data.d:
             return False
         has_others = sum(len(block.columns) for block in blocks) < self.data.d
@@ -222,7 +267,8 @@ class Planner:
         return FittedBlock(leaf, weights, tuple(fit.trainer.columns))
 
     def bases_with(self, blocks: Sequence[FittedBlock], intervals: int) -> list[Basis]:
-        """One basis for each variable: the caller's, a block, or else a spline of so many intervals."""
+        """One basis for each variable: the caller's, a block, a small block, or else a spline of so many intervals."""
+        blocks = [*self.small_blocks, *blocks]
         chosen: dict[int, Basis] = {variable: block.leaf for block in blocks for variable in block.columns}
         splines = self._splines.setdefault(intervals, {})
         for variable, atoms in self.atoms().items():
@@ -260,9 +306,7 @@ class Planner:
             rows: Those to which the other variables are fitted. By default some that need no other process.
         """
         if rows is None:
-            sample = self.data.common_sample[:, :_ROWS_FOR_MARGINALS]
-            ones = torch.ones_like(sample[0])
-            rows = Rows.normalised(sample, ones, ones, Group(False))
+            rows = Rows.unweighted(self.data.common_sample[:, :_ROWS_FOR_MARGINALS])
         leaves = make_leaves(self.bases_with(blocks, max(2, round(rows.count**0.25))))
         weights = {block.columns[0]: block.weights[:, None] for block in blocks}
         cores = [weights[leaf.columns[0]] if leaf.columns[0] in weights else _marginal(leaf, rows) for leaf in leaves]

@@ -62,6 +62,15 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
     return stretched_view if trial.score > score else view
 
 
+def trial_score(trainer: Trainer) -> float:
+    """The held-out score of a small mixture, under straight warps or normal scores, whichever is better."""
+    normal = warping.normal_scores(trainer.smooth)
+    size = max(1, min(_MOST_LAWS, int(trainer.training.count / _ROWS_FOR_A_LAW)))
+    return max(
+        _trial(trainer, warps, size)[1].score for warps in (warping.straight_line(normal), warping.with_tails(normal))
+    )
+
+
 def _trial(trainer: Trainer, warps: Warps, size: int) -> tuple[View, Scored]:
     """A mixture of at most ``size`` laws under some warps, grown quickly on few rows."""
     view = trainer.view(warps)
