@@ -14,8 +14,8 @@ from sklearn.metrics import roc_auc_score
 
 from tests.support import close
 from torchtt.tabular import TableDensity
-from torchtt.tabular.anomalies.covers import Cover
 from torchtt.tabular.anomalies.embedding import Embedding
+from torchtt.tabular.anomalies.mixture import SmoothedMixture
 from torchtt.tabular.anomalies.novelty import Novelty
 
 BRIEF = {"components": 1, "random_state": 0, "relations": False, "options": {"max_steps": 1}}
@@ -55,7 +55,7 @@ def test_scores_are_uniform_on_new_normal_rows(fitted, hidden):
     else:
         rows[hidden] = None
     scores = fitted.anomaly_scores(rows)
-    # Two samples of 1,500 from one law differ by 0.07 once in a thousand times.
+    # Two samples of 1,500 from one distribution differ by 0.07 once in a thousand times.
     assert distance_from_uniform(scores) < (0.13 if hidden else 0.07)
     assert 0.01 < (scores > 0.95).mean() < 0.09
 
@@ -66,7 +66,7 @@ def test_the_oddest_rows_keep_their_order(fitted):
     assert scores[0] > 0.999 and (np.diff(scores) > 0).all() and scores[-1] < 1
 
 
-def test_a_broken_tie_is_odd_although_each_cell_is_usual(fitted):
+def test_a_broken_dependence_is_odd_although_each_cell_is_usual(fitted):
     rows = people(100, 3)
     swapped = rows.assign(weight=np.where(rows["role"] == "coach", 60.0, 80.0))
     assert np.median(fitted.anomaly_scores(swapped)) > 0.98
@@ -104,8 +104,8 @@ def test_scores_survive_storage_and_no_row_is_stored(fitted, tmp_path):
     fitted.save(tmp_path / "model")
     for twin in (TableDensity.load(tmp_path / "model"), pickle.loads(pickle.dumps(fitted))):
         close(twin.anomaly_scores(rows), fitted.anomaly_scores(rows), 0)
-    for cover in fitted.detector_.covers:
-        assert cover.shares.min() * 1200 >= 5
+    for mixture in fitted.detector_.mixtures:
+        assert mixture.shares.min() * 1200 >= 5
 
 
 def test_an_estimator_without_a_summary_uses_its_own_draws():
@@ -145,15 +145,11 @@ def test_the_unit_of_a_column_does_not_matter(unit):
     close(*points, 1e-9)
 
 
-def test_a_tie_to_one_of_many_categories_is_seen():
-    rng = np.random.default_rng(0)
-    codes = rng.integers(100, size=4000)
-    cells = np.column_stack([codes, rng.normal(size=100)[codes] + rng.normal(0, 0.1, 4000)])
-    embedding = Embedding.fit(cells, [100, 0], rng)
-    cover = Cover.fit(embedding.coordinates(cells), embedding.blurs + 0.001, rng)
-    shifted = cells[:200] + [0, 1.5] * -np.sign(cells[:200])
-    oddness = cover.oddness(embedding.coordinates(np.concatenate([cells[:200], shifted])))
-    assert roc_auc_score([0] * 200 + [1] * 200, oddness) > 0.95
+def test_a_gross_error_in_training_hides_no_outlier():
+    cells = np.random.default_rng(0).normal(size=(500, 2))
+    cells[0, 0] = 1e6
+    usual, odd = Embedding.fit(cells, [0, 0], None).coordinates(np.array([[0.0, 0.0], [8.0, 0.0]]))
+    assert odd[0] - usual[0] > 1.5
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
@@ -161,10 +157,10 @@ def test_a_tie_to_one_of_many_categories_is_seen():
 def test_clusters_integrate_gaps_out_exactly(seed, missing):
     rng = np.random.default_rng(seed)
     blurs, missing = np.full(4, 0.05), np.array([*missing, False])
-    cover = Cover.fit(rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4)), blurs, rng)
+    mixture = SmoothedMixture.fit(rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4)), blurs, rng)
     point = rng.normal(size=4)
     log_terms, expected = [], []
-    for share, mean, packed in zip(cover.shares, cover.means, cover.factors, strict=True):
+    for share, mean, packed in zip(mixture.shares, mixture.means, mixture.factors, strict=True):
         factor = np.zeros((4, 4))
         factor[np.tril_indices(4)] = packed
         covariance = factor @ factor.T
@@ -174,7 +170,7 @@ def test_clusters_integrate_gaps_out_exactly(seed, missing):
         expected.append(log_spread + (1 - blurs * np.linalg.inv(covariance).diagonal())[missing].sum() / 2)
     total = logsumexp(log_terms)
     truth = np.exp(log_terms - total) @ expected - total - (~missing).sum() * np.log(2 * np.pi) / 2
-    close(cover.oddness(np.where(missing, np.nan, point)[None]), [truth], 1e-8)
+    close(mixture.energies(np.where(missing, np.nan, point)[None]), [truth], 1e-8)
 
 
 def test_frequent_new_values_leave_the_scores_uniform():

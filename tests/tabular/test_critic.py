@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.ensemble import GradientBoostingClassifier
 
 from tests.support import close
 from torchtt.cli import main
 from torchtt.tabular import TableDensity
-from torchtt.tabular.critic import Critic, Tree
+from torchtt.tabular.critic import Critic, Tree, _binned
 
-# At rank 1 the density knows no tie, so all that its samples show of one is the critic's work.
+# At rank 1 the density knows no dependence, so all that its samples show of one is the critic's work.
 INDEPENDENT = {"components": 1, "options": {"ranks": 1, "max_steps": 2}, "random_state": 0, "relations": False}
 
 
@@ -38,13 +38,17 @@ def test_the_stored_trees_are_scikit_learns():
     labels = (x[:, 0] * x[:, 1] > 0) | (rng.random(600) < 0.1)
     x[(rng.random(600) < 0.3) & labels, 2] = np.nan
     x[rng.random(600) < 0.1, 0] = np.nan
-    classifier = HistGradientBoostingClassifier(max_iter=8).fit(x, labels)
-    critic = Critic([Tree.of(tree.nodes, np.arange(3)) for (tree,) in classifier._predictors], cap=1.0)
+    # Neither column survives float32.
+    x = x * [1, 1e200, 1] + [1e12, 0, 0]
+    bins, edges = _binned(x)
+    classifier = GradientBoostingClassifier(n_estimators=8, learning_rate=0.15, max_depth=5).fit(bins, labels)
+    critic = Critic([Tree.of(tree, edges) for tree in classifier.estimators_[:, 0]], cap=1.0)
     critic = Critic.from_stored(json.loads(json.dumps(critic.to_stored(), allow_nan=False)))
-    assert np.ptp(critic.log_odds(x) - classifier.decision_function(x)) < 1e-12
+    assert np.ptp(critic.log_odds(x) - classifier.decision_function(bins)) < 1e-12
+    assert classifier.score(bins, labels) > 0.8
 
 
-def test_chosen_draws_follow_the_real_law():
+def test_chosen_draws_follow_the_real_distribution():
     rng = np.random.default_rng(0)
     real = rng.choice(3, (5000, 1), p=[0.6, 0.3, 0.1]).astype(float)
     drawn = rng.choice(3, (30_024, 1)).astype(float)
@@ -55,13 +59,13 @@ def test_chosen_draws_follow_the_real_law():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_draws_of_the_right_law_get_no_critic(seed):
+def test_draws_of_the_right_distribution_get_no_critic(seed):
     rng = np.random.default_rng(seed)
     assert Critic.fit(rng.normal(size=(600, 4)), rng.normal(size=(1200, 4)), None, rng) is None
     assert Critic.fit(np.ones((600, 2)), np.ones((600, 2)), None, rng) is None
 
 
-def test_samples_regain_a_tie_that_the_density_lacks(fitted):
+def test_samples_regain_a_dependence_that_the_density_lacks(fitted):
     close(share_agreeing(fitted.sample(5000)), 0.75, 0.04)
     close(fitted.sample(5000, {"first": True})["second"].mean(), 0.75, 0.04)
     close(fitted.sample(5000, gaps=True)["third"].isna().mean(), 0.2, 0.04)

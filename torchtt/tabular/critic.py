@@ -1,8 +1,11 @@
 """A classifier that has learned where a table's draws differ from its real rows, and thins the draws there.
 
-A tree of hidden states loses some faint ties between distant columns. The odds that a classifier gives for "real"
-estimate the ratio of the true density to the model's. So choosing among draws in proportion to those odds moves them
-towards the real rows. It only ever chooses, so every row keeps the relations and the conditions that it was drawn with.
+A tree of hidden states loses some faint dependences between distant columns. The odds that a classifier gives for
+"real" estimate the ratio of the true density to the model's. So choosing among draws in proportion to those odds moves
+them towards the real rows. It only ever chooses, so every row keeps the relations and conditions it was drawn with.
+
+References:
+    Azadi, Olsson, Darrell, Goodfellow and Odena (2019), Discriminator rejection sampling.
 """
 
 from __future__ import annotations
@@ -14,7 +17,10 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import brentq
-from sklearn.ensemble import HistGradientBoostingClassifier
+from scipy.special import log_expit, logit
+from sklearn.ensemble import GradientBoostingClassifier
+from sklearn.model_selection import train_test_split
+from sklearn.tree import DecisionTreeRegressor
 
 from torchtt.tabular.joint import seed_from
 
@@ -26,14 +32,13 @@ _MOST_TREES = 120
 _LEAVES_IN_A_TREE = 15
 _FEWEST_ROWS_IN_A_LEAF = 40
 _LEARNING_RATE = 0.15
-# The model's marginals are right, so a tree's first split gains nothing by itself and is a guess. A random share of the
-# features varies the guesses, and several trees in a row may fail before one finds a tie.
-_SHARE_OF_FEATURES = 0.4
+# The model's marginals are right, so a tree's first split is a guess, and several trees in a row may find nothing.
 _PATIENCE = 20
 _HELD_OUT_SHARE = 0.2
-# The critic must gain this many nats on each held-out row, and this many on all of them together. Otherwise the
-# density's own draws are good enough, and stay exact.
-_LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.004, 6.0
+# A critic must gain this many standard errors on held-out rows. Otherwise the density's own draws stay exact.
+_SIGNIFICANCE = 3.0
+_BINS = 256
+_ROUNDING = 1e-9
 _LARGEST_VALUE = 1e300
 
 
@@ -56,14 +61,15 @@ class Tree:
     right: list[int]
 
     @classmethod
-    def of(cls, nodes: np.ndarray, places: np.ndarray) -> Self:
-        """From scikit-learn's records of the nodes, and the place of each feature that it was given."""
-        is_leaf = nodes["is_leaf"].astype(bool)
-        features = np.where(is_leaf, -1, places[nodes["feature_idx"]])
-        # A test for gaps alone has an infinite threshold, which JSON cannot hold.
-        values = np.where(is_leaf, nodes["value"], nodes["num_threshold"].clip(max=2 * _LARGEST_VALUE))
-        gaps_go_left = nodes["missing_go_to_left"].astype(bool)
-        return cls(*(part.tolist() for part in (features, values, gaps_go_left, nodes["left"], nodes["right"])))
+    def of(cls, fitted: DecisionTreeRegressor, edges: np.ndarray) -> Self:
+        """From a tree of scikit-learn's on the numbers of bins, and the upper edges (features, bins) of those bins."""
+        nodes = fitted.tree_
+        is_leaf = nodes.children_left < 0
+        features = np.where(is_leaf, -1, nodes.feature)
+        bounds = edges[features, np.where(is_leaf, 0, nodes.threshold).astype(int)]
+        values = np.where(is_leaf, _LEARNING_RATE * nodes.value.ravel(), bounds)
+        parts = features, values, np.ones_like(is_leaf), nodes.children_left, nodes.children_right
+        return cls(*(part.tolist() for part in parts))
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
         """What the tree adds for each row, where the features have the shape (features, rows)."""
@@ -99,36 +105,21 @@ class Critic:
         """The critic of some draws, or None if it cannot tell them from real rows that it was not fitted to.
 
         Args:
-            real: The features of training rows, of shape (n, features) and with NaN for gaps.
+            real: The features of training rows, of shape (n, features) and with NaN for missing cells.
             drawn: The same for the density's draws.
             weights: One for each real row, if they count differently.
             rng: Chooses the held-out rows.
         """
-        both = np.concatenate([real, drawn]).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
-        places = np.flatnonzero(np.fmin.reduce(both) < np.fmax.reduce(both))
-        if not len(places):
-            return None
-        is_real = np.arange(len(both)) < len(real)
-        counts = None if weights is None else np.concatenate([weights / weights.mean(), np.ones(len(drawn))])
-        classifier = HistGradientBoostingClassifier(
-            learning_rate=_LEARNING_RATE,
-            max_iter=_MOST_TREES,
-            max_leaf_nodes=_LEAVES_IN_A_TREE,
-            min_samples_leaf=_FEWEST_ROWS_IN_A_LEAF,
-            max_features=_SHARE_OF_FEATURES,
-            early_stopping=True,
-            n_iter_no_change=_PATIENCE,
-            validation_fraction=_HELD_OUT_SHARE,
-            random_state=seed_from(rng),
-        ).fit(both[:, places], is_real, sample_weight=counts)
-
-        # The first score is that of no tree.
-        gains = classifier.validation_score_ - classifier.validation_score_[0]
-        held_out_rows = _HELD_OUT_SHARE * (len(both) if counts is None else counts.sum() ** 2 / (counts @ counts))
-        if gains.max() < max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / held_out_rows):
+        bins, edges = _binned(np.concatenate([real, drawn]))
+        is_real = np.arange(len(bins)) < len(real)
+        counts = np.ones(len(bins))
+        if weights is not None:
+            counts[is_real] = weights / weights.mean()
+        trees = _boosted_trees(bins, is_real, counts, seed_from(rng))
+        if not trees:
             return None
         # scikit-learn can store its trees only by pickling, and opening a model file must run no code.
-        critic = cls([Tree.of(tree.nodes, places) for (tree,) in classifier._predictors[: gains.argmax()]])
+        critic = cls([Tree.of(tree, edges) for tree in trees])
         critic.cap = _cap(critic.log_odds(drawn))
         return critic
 
@@ -158,6 +149,50 @@ class Critic:
         """
         lateness = np.log1p(-rng.random(len(features))) - np.minimum(self.log_odds(features), self.cap)
         return np.sort(np.argsort(lateness)[:n])
+
+
+def _binned(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each feature's quantile bin, of shape (n, features), and the bins' upper edges. Bin 0 is for missing values.
+
+    scikit-learn's trees take no NaN, and round to float32, which would not hold dates or large numbers.
+    """
+    below_all = -2 * _LARGEST_VALUE
+    values = np.nan_to_num(features.clip(-_LARGEST_VALUE, _LARGEST_VALUE), nan=below_all)
+    edges = np.quantile(values, np.linspace(0, 1, _BINS), axis=0, method="lower").T
+    edges[:, 0] = below_all
+    return np.column_stack([np.searchsorted(*pair) for pair in zip(edges, values.T, strict=True)]), edges
+
+
+def _boosted_trees(x: np.ndarray, is_real: np.ndarray, counts: np.ndarray, seed: int) -> list[DecisionTreeRegressor]:
+    """As many trees as lower the log-loss of held-out rows most; none if that gain may be chance.
+
+    References:
+        Friedman (2001), Greedy function approximation: a gradient boosting machine.
+    """
+    fitted, held_out = train_test_split(
+        np.arange(len(x)), test_size=_HELD_OUT_SHARE, random_state=seed, stratify=is_real
+    )
+    classifier = GradientBoostingClassifier(
+        learning_rate=_LEARNING_RATE,
+        max_depth=None,
+        max_leaf_nodes=_LEAVES_IN_A_TREE,
+        min_samples_leaf=_FEWEST_ROWS_IN_A_LEAF,
+        max_features="sqrt",
+        warm_start=True,
+        random_state=seed,
+    )
+    prior = logit(np.average(is_real[fitted], weights=counts[fitted]))
+    signs = np.where(is_real[held_out], 1, -1)
+    for count in range(_PATIENCE, _MOST_TREES + 1, _PATIENCE):
+        classifier.set_params(n_estimators=count).fit(x[fitted], is_real[fitted], sample_weight=counts[fitted])
+        log_odds = np.stack([stage.ravel() for stage in classifier.staged_decision_function(x[held_out])])
+        gains = counts[held_out] * (log_expit(signs * log_odds) - log_expit(signs * prior))
+        best = int(gains.mean(1).argmax())
+        if best < count - _PATIENCE:
+            break
+    if gains[best].mean() <= _SIGNIFICANCE * gains[best].std() / math.sqrt(len(held_out)) + _ROUNDING:
+        return []
+    return list(classifier.estimators_[: best + 1, 0])
 
 
 def _cap(log_odds: np.ndarray) -> float:

@@ -174,7 +174,8 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         """For each row, the probability that a normal row is less odd.
 
         Scores are uniform between 0 and 1 on new normal rows, so a threshold of 0.99 flags about 1% of those. They are
-        near 1 for outliers, and keep the order of even the oddest rows. A row with gaps is judged by its other cells.
+        near 1 for outliers, and keep the order of even the oddest rows. A row is judged by the cells that it has.
+        The scores come from separate Gaussian mixtures of the training rows, not from the density of `score_samples`.
 
         Args:
             X: A table with all the columns.

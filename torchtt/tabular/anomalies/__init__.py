@@ -1,10 +1,9 @@
 """How odd a row is, and which of its cells make it so.
 
-A density's least likely rows are not the oddest ones: point masses and narrow peaks swamp its value. So rows are scored
-by a smooth summary of their own. `embedding` places them in a space where distances are on the columns' own scales,
-`covers` fits small normal laws to the training rows there, and `calibration` turns the result into a probability.
-`detector` joins the three with `novelty`, which weighs new categories and broken relations. `surprise` asks the exact
-density about each cell.
+The anomaly score does not come from the table's density, whose point masses and narrow peaks would swamp it. It comes
+from separate Gaussian mixtures. `embedding` makes points of the rows, `mixture` gives each point an energy, and
+`calibration` turns that into a p-value. `detector` joins the three with `novelty`, which weighs new categories and
+broken relations. Only `surprise`, which judges single cells, asks the density.
 """
 
 from torchtt.tabular.anomalies.detector import Detector, RowSample

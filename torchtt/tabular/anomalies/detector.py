@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchtt.tabular.anomalies.calibration import Calibration, Level
-from torchtt.tabular.anomalies.covers import Cover
+from torchtt.tabular.anomalies.calibration import Calibration, HeldOutRows
 from torchtt.tabular.anomalies.embedding import CategoryAxes, Embedding, NumberAxes
+from torchtt.tabular.anomalies.mixture import SmoothedMixture
 from torchtt.tabular.anomalies.novelty import Novelty
 from torchtt.tabular.columns import Levels
 from torchtt.tabular.model import TableModel
@@ -29,7 +29,6 @@ _MOST_ROWS = 10_000
 _MOST_CALIBRATION_ROWS = 3_000
 _DRAWS = 3_000
 _FOLDS = 5
-_BLUR_RANGE = (0.001, 0.3)
 _BLUR_BY_WIDTH = 0.3
 """A covariance's sampling error grows with the ratio of axes to rows, and the blur is this many times that ratio."""
 _HIDDEN_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -39,19 +38,19 @@ _TYPICAL_LARGE_WEIGHT = 0.95
 
 @dataclass
 class Detector:
-    """Scores rows by several covers of the training rows, each calibrated on the rows that it did not see.
+    """Scores rows by the mean energy of several Gaussian mixtures, each calibrated on the rows that it did not see.
 
     Attributes:
         embedding: The space in which rows are compared.
-        covers: One for each fold of the training rows. There is none if no column varies.
-        calibration: The oddness of held-out rows, if there are covers.
+        mixtures: One for each fold of the training rows. There is none if no column varies.
+        calibration: The energies of held-out rows, if there are mixtures.
         novelty: The weight of new categories and broken relations.
         open_lists: Whether each column holds numbers whose list of values is evidently incomplete. A new number there
             is judged by its size alone.
     """
 
     embedding: Embedding
-    covers: list[Cover]
+    mixtures: list[SmoothedMixture]
     calibration: Calibration | None
     novelty: Novelty
     open_lists: np.ndarray
@@ -70,17 +69,20 @@ class Detector:
             return cls(embedding, [], None, novelty, open_lists)
 
         points = embedding.coordinates(complete)
-        blurs = embedding.blurs + np.clip(_BLUR_BY_WIDTH * points.shape[1] / len(points), *_BLUR_RANGE)
+        blurs = embedding.blurs + _BLUR_BY_WIDTH * points.shape[1] / len(points)
         folds = np.arange(len(points)) % _FOLDS
-        covers = [Cover.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
+        mixtures = [SmoothedMixture.fit(points[folds != fold], blurs, rng) for fold in range(_FOLDS)]
         first = slice(_MOST_CALIBRATION_ROWS)
-        calibration = _calibrate(embedding, covers, cells[first], complete[first], rng)
-        return cls(embedding, covers, calibration, novelty, open_lists)
+        calibration = _calibrate(embedding, mixtures, cells[first], complete[first], rng)
+        return cls(embedding, mixtures, calibration, novelty, open_lists)
 
     @classmethod
     def of_draws(cls, table: TableModel, rng: np.random.Generator) -> Self:
         """For a model whose training rows are gone, or were too few: its own draws stand in for them."""
         return cls.fit(table, table.sample(_DRAWS, {}, False, rng), rng)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_renamed(state))
 
     def scores(self, table: TableModel, rows: pd.DataFrame) -> np.ndarray:
         """For each plain row, the probability that a normal row is less odd."""
@@ -94,8 +96,8 @@ class Detector:
         if self.calibration is None:
             return np.ones(len(cells))
         points = self.embedding.coordinates(cells)
-        oddness = np.mean([cover.oddness(points) for cover in self.covers], axis=0)
-        tails = self.calibration.tail(oddness, np.isnan(cells[:, self.embedding.places]))
+        energies = np.mean([mixture.energies(points) for mixture in self.mixtures], axis=0)
+        tails = self.calibration.p_values(energies, np.isnan(cells[:, self.embedding.places]))
         # Nothing speaks against a row of which nothing is known.
         return np.where(np.isnan(points).all(1), 1.0, tails)
 
@@ -106,11 +108,11 @@ class Detector:
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_stored`."""
-        parts = _with_arrays(stored, torch.Tensor, torch.Tensor.numpy)
+        parts = _with_arrays(_renamed(stored), torch.Tensor, torch.Tensor.numpy)
         categories = [CategoryAxes(**axes) for axes in parts["embedding"]["categories"]]
         return cls(
             Embedding(NumberAxes(**parts["embedding"]["numbers"]), categories),
-            [Cover(**cover) for cover in parts["covers"]],
+            [SmoothedMixture(**mixture) for mixture in parts["mixtures"]],
             parts["calibration"] and Calibration(**parts["calibration"]),
             Novelty(**parts["novelty"]),
             parts["open_lists"],
@@ -167,7 +169,7 @@ def _category_count(column: Any) -> int:
 
 
 def _cells(schema: Schema, rows: pd.DataFrame) -> np.ndarray:
-    """Each cell's number, or its category's code. It is NaN for a gap, a new category and a column not modelled."""
+    """Each cell's number, or its category's code. It is NaN if it is missing, a new category, or not modelled."""
     cells = np.full((len(rows), len(schema.columns)), np.nan)
     for name, values in rows.items():
         place = schema.index(name)
@@ -180,7 +182,7 @@ def _cells(schema: Schema, rows: pd.DataFrame) -> np.ndarray:
 
 
 def _filled(table: TableModel, rows: pd.DataFrame, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The cells with their gaps drawn from the model."""
+    """The cells with the missing ones drawn from the model."""
     complete = cells.copy()
     if rows.isna().any(axis=None):
         for name, values in table.fill(rows, "draw", rng).items():
@@ -212,50 +214,51 @@ def _seen_once(schema: Schema, cells: np.ndarray) -> np.ndarray:
 
 
 def _calibrate(
-    embedding: Embedding, covers: list[Cover], cells: np.ndarray, complete: np.ndarray, rng: np.random.Generator
+    embedding: Embedding,
+    mixtures: list[SmoothedMixture],
+    cells: np.ndarray,
+    complete: np.ndarray,
+    rng: np.random.Generator,
 ) -> Calibration:
-    """Score rows by the cover that did not see them: with their gaps filled, as they are, and with cells hidden.
+    """Score rows by the mixture that did not see them: as they are, with more cells hidden, and filled in.
 
     Args:
-        embedding: The space of the covers.
-        covers: The cover of each fold. Row i was held out of cover i modulo their number.
-        cells: The rows, with their own gaps.
-        complete: The same rows with those gaps filled.
+        embedding: The space of the mixtures.
+        mixtures: The mixture of each fold. Row i was held out of mixture i modulo their number.
+        cells: The rows, with their own missing cells.
+        complete: The same rows with those cells filled in.
         rng: The source of the hidden columns.
     """
     places, owners = embedding.places, embedding.owners
 
-    def level(rows: np.ndarray) -> Level:
-        points, oddness = embedding.coordinates(rows), np.empty(len(rows))
-        for fold, cover in enumerate(covers):
-            oddness[fold::_FOLDS] = cover.oddness(points[fold::_FOLDS])
-        gaps = np.isnan(rows[:, places])
-        return Level(oddness, gaps, gaps.sum(1).mean())
+    def scored(rows: np.ndarray) -> HeldOutRows:
+        points, energies = embedding.coordinates(rows), np.empty(len(rows))
+        for fold, mixture in enumerate(mixtures):
+            energies[fold::_FOLDS] = mixture.energies(points[fold::_FOLDS])
+        return HeldOutRows(energies, np.isnan(rows[:, places]))
 
     hidden_counts = {min(round(share * len(places)), len(places) - 1) for share in _HIDDEN_SHARES}
-    levels = [level(_with_hidden_cells(cells, places, count, rng)) for count in sorted({0, *hidden_counts})]
-    if levels[0].gap_count >= 1:
-        # Complete rows are odder than rows with gaps, but less odd than rows with drawn cells, which fit less well than
-        # real ones. This count puts them halfway between the two.
-        levels.append(dataclasses.replace(level(complete), gap_count=-levels[0].gap_count))
+    sets = [scored(_with_hidden_cells(cells, places, count, rng)) for count in sorted({0, *hidden_counts})]
+    if sets[0].missing_count >= 1:
+        sets.append(scored(complete))
 
     points = embedding.coordinates(complete)
     axes = [np.flatnonzero(owners == place) for place in places]
-    by_column = [cover.oddness_without(points[fold::_FOLDS], axes) for fold, cover in enumerate(covers)]
-    return Calibration.fit(levels, np.concatenate(by_column, axis=1))
+    without_column = [mixture.energies_without(points[fold::_FOLDS], axes) for fold, mixture in enumerate(mixtures)]
+    return Calibration.fit(sets, np.concatenate(without_column, axis=1))
 
 
 def _with_hidden_cells(cells: np.ndarray, places: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """A copy with `count` of the given columns hidden in each row. Rows share patterns, which makes them cheap."""
-    gappy = cells.copy()
-    patterns = _FOLDS * _PATTERNS_IN_A_FOLD
+    cells, patterns = cells.copy(), _FOLDS * _PATTERNS_IN_A_FOLD
     for pattern in range(patterns):
-        # A window moves round the shuffled columns, which hides all of them about equally often.
-        if pattern % len(places) == 0:
-            shuffled = rng.permutation(places)
-        window = np.roll(shuffled, pattern * max(1, len(places) // patterns))[:count]
-        gappy[pattern::patterns, window] = np.nan
-    return gappy
+        cells[pattern::patterns, rng.choice(places, count, replace=False)] = np.nan
+    return cells
+
+
+def _renamed(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Released files and pickles have another name for a detector's mixtures."""
+    return {"mixtures" if name == "covers" else name: value for name, value in attributes.items()}
 
 
 def _with_arrays(value: Any, kind: type, convert: Any) -> Any:

@@ -11,8 +11,6 @@ import numpy as np
 _LINEAR_REACH = 6.0
 """A number stays about as it is within so many robust deviations of its median, and grows as a logarithm beyond."""
 _DEVIATIONS_IN_80_PERCENT = 2.56
-_LEAST_ROBUST_SHARE = 0.1
-"""A robust deviation is at least this share of the ordinary one."""
 _CATEGORY_BLUR = 0.1
 """The variance added to a category's coordinates. A wrong category then costs about 10 nats, as a rare one should."""
 _MOST_CORNERS = 16
@@ -20,8 +18,6 @@ _MOST_CORNERS = 16
 _MOST_CATEGORY_AXES = 1_024
 """For all columns of categories together; each still gets one."""
 _CODE_AXES = 6
-_PROFILE_AXES = 6
-_FEWEST_ROWS_FOR_A_PROFILE = 10
 _FEWEST_COLUMNS_OF_ONE_UNIT = 64
 _RANGES_OF_ONE_UNIT = 10
 """Columns pass for measurements in one unit if no range is more than so many times the median range."""
@@ -56,9 +52,7 @@ class NumberAxes:
             varies = np.ptp(values, axis=0) > 0
             values, places = values[:, varies], places[varies]
         low, medians, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0)
-        deviations = _deviations(values)
-        robust = np.maximum((high - low) / _DEVIATIONS_IN_80_PERCENT, _LEAST_ROBUST_SHARE * deviations)
-        robust = np.where(high > low, robust, deviations)
+        robust = np.where(high > low, (high - low) / _DEVIATIONS_IN_80_PERCENT, _deviations(values))
         if in_one_unit:
             scales = _shared_scales(values, medians)
             reaches = _LINEAR_REACH * np.maximum(robust, scales)
@@ -67,12 +61,12 @@ class NumberAxes:
             scales = reaches * _compressed(values, medians, reaches).std(0)
         differences = np.diff(np.sort(values, axis=0), axis=0)
         steps = np.where(differences > 0, differences, np.ptp(values, axis=0)).min(0)
-        # A value stands for a uniform law over one step, but a rare flag must still stand out.
+        # A value stands for a uniform distribution over one step, but a rare flag must still stand out.
         blurs = np.minimum((steps / scales) ** 2 / 12, 1.0)
         return cls(places, medians, reaches, scales, blurs)
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
-        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN."""
+        """The coordinates (n, axes) of rows (n, columns). A missing cell gives NaN."""
         values = cells[:, self.places].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
         return _compressed(values, self.medians, self.reaches) * (self.reaches / self.scales)
 
@@ -117,39 +111,18 @@ class CategoryAxes:
     points: np.ndarray
 
     @classmethod
-    def fit(cls, cells: np.ndarray, place: int, size: int, most_axes: int, rng: np.random.Generator) -> Self:
-        """The axes of a column of complete rows, whose codes are below `size`."""
+    def fit(cls, place: int, size: int, most_axes: int, rng: np.random.Generator) -> Self:
+        """The axes of a column whose codes are below `size`: one-hot if they are few, and else random."""
         if size == 2:
             return cls(place, np.array([[0.0], [np.sqrt(2)]]))
         if size <= min(_MOST_CORNERS, most_axes):
             return cls(place, np.eye(size))
-        # Random directions lie about as far apart as corners do, and one more axis tells how rare each category is.
+        # Random directions lie about as far apart as corners do.
         directions = rng.normal(size=(size, _CODE_AXES))
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        codes = cells[:, place].astype(int)
-        rarity = -np.log(np.bincount(codes, minlength=size) + 0.5)
-        rarity = (rarity - rarity[codes].mean()) / max(1.0, rarity[codes].std())
-        return cls(place, np.column_stack([rarity, directions])[:, :most_axes])
-
-    def add_profiles(self, cells: np.ndarray, others: np.ndarray) -> None:
-        """Add axes that tell what each category's rows are like elsewhere, so that its ties become linear.
-
-        Args:
-            cells: Complete rows (n, columns).
-            others: Their coordinates on the other columns' axes.
-        """
-        codes = cells[:, self.place].astype(int)
-        counts = np.bincount(codes, minlength=len(self.points))
-        sums = np.zeros((len(self.points), others.shape[1]))
-        np.add.at(sums, codes, others - others.mean(0))
-        # The mean of a few rows would fit those rows far better than new ones, and would give them away.
-        sums[counts < _FEWEST_ROWS_FOR_A_PROFILE] = 0
-        means = sums / np.maximum(counts, 1)[:, None]
-        directions = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2]
-        self.points = np.column_stack([self.points, means @ directions[:_PROFILE_AXES].T])
+        return cls(place, (directions / np.linalg.norm(directions, axis=1, keepdims=True))[:, :most_axes])
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
-        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN."""
+        """The coordinates (n, axes) of rows (n, columns). A missing cell gives NaN."""
         codes = cells[:, self.place]
         known = ~np.isnan(codes)
         result = np.full((len(cells), self.points.shape[1]), np.nan)
@@ -169,7 +142,7 @@ class Embedding:
         """Learn the axes.
 
         Args:
-            cells: Rows (n, columns) of numbers and of categories' codes. A column with any gap gets no axis.
+            cells: Rows (n, columns) of numbers and of categories' codes. A column with a missing cell gets no axis.
             sizes: Each column's number of categories, or 0 for numbers.
             rng: The source of the directions of many-valued categories.
         """
@@ -178,14 +151,7 @@ class Embedding:
         numbers = NumberAxes.fit(cells, np.flatnonzero(is_complete_number))
         places = [place for place in varying if sizes[place]]
         most_axes = max(1, _MOST_CATEGORY_AXES // max(1, len(places)))
-        categories = [CategoryAxes.fit(cells, place, sizes[place], most_axes, rng) for place in places]
-        embedding = cls(numbers, categories)
-        points, owners = embedding.coordinates(cells), embedding.owners
-        for axes in categories:
-            has_room = axes.points.shape[1] + _PROFILE_AXES <= most_axes
-            if len(axes.points) > _MOST_CORNERS and len(varying) > 1 and has_room:
-                axes.add_profiles(cells, points[:, owners != axes.place])
-        return embedding
+        return cls(numbers, [CategoryAxes.fit(place, sizes[place], most_axes, rng) for place in places])
 
     @property
     def owners(self) -> np.ndarray:
@@ -205,6 +171,6 @@ class Embedding:
         return np.concatenate([self.numbers.blurs, np.full(category_axes, _CATEGORY_BLUR)])
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
-        """The coordinates (n, axes) of rows (n, columns). A gap gives NaN on its column's axes."""
+        """The coordinates (n, axes) of rows (n, columns). A missing cell gives NaN on its column's axes."""
         categories = [axes.coordinates(cells) for axes in self.categories]
         return np.column_stack([self.numbers.coordinates(cells), *categories])

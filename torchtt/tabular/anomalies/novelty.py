@@ -33,7 +33,7 @@ class Novelty:
         counts = np.maximum(unexpected.sum(0), 1)
         rarest = np.where(unexpected, counts, np.inf).min(1)
         chances = (np.searchsorted(np.sort(rarest), counts, side="right") + 0.5) / (n + 1)
-        # Common events say little, and would push many normal rows past the outliers that the covers find.
+        # Common events say little, and would push many normal rows past the outliers that the mixtures find.
         chances = np.minimum(chances * (1 + (chances / _COMMON_CHANCE) ** 2), 1.0)
         levels, rows = np.unique(np.where(unexpected, chances, 1.0).min(1), return_counts=True)
         return cls(chances, levels, rows / n)
