@@ -1,4 +1,8 @@
-"""The paper's four test distributions, with their variables shuffled, and the exact error of a fit to them."""
+"""The paper's four test distributions, with their variables shuffled, and the exact error of a fit to them.
+
+References:
+    Grelier, Nouy and Lebrun, Learning high-dimensional probability distributions using tree tensor networks.
+"""
 
 from __future__ import annotations
 
@@ -54,14 +58,14 @@ CLIQUES = [(0, 1, 2, 6), (2, 3, 4, 5), (3, 7), (7, 8, 9)]
 """The cliques of the paper's graphical model."""
 
 # The paper does not print its random tables. Ours are made as far from uniform as its risks show that its own are.
-# That distance is measured by the concentration 5^d Σf², which is 1 for the uniform law.
+# That distance is measured by the concentration 5^d Σf², which is 1 for the uniform distribution.
 _CHAIN_CONCENTRATION = (2.8, 3.1)
 _GRAPH_CONCENTRATION = 1.8
 # Adding this to every factor makes a graph nearly uniform, and this many bisections find the offset to 4e-9.
 _LARGEST_OFFSET = 4.0
 _BISECTIONS = 30
 
-# A fit errs most in the tails, so the law from which its error is sampled is wider than the truth.
+# A fit errs most in the tails, so the proposal from which its error is sampled is wider than the truth.
 _PROPOSAL_WIDENING = 1.2
 
 
@@ -109,7 +113,7 @@ class Problem(ABC):
 
 
 class Gaussian(Problem):
-    """A centred normal law cut off at five standard deviations, which removes under 4e-6 of its mass.
+    """A centred Gaussian cut off at five standard deviations, which removes under 4e-6 of its mass.
 
     Args:
         covariance: The covariance matrix, in the paper's order of the variables.
@@ -143,7 +147,7 @@ class Gaussian(Problem):
 
         Args:
             model: A density over the columns of a sample.
-            points: The number of points. Half follow a widened normal law, and half the uniform one.
+            points: The number of points. Half follow a widened Gaussian, and half the uniform distribution.
 
         Returns:
             ε = ‖g - f‖ / ‖f‖, in the L2 norm.
@@ -201,7 +205,7 @@ def make(name: str, seed: int = 0, d: int = _CHAIN_LENGTH) -> Problem:
     """One of the paper's four distributions.
 
     Args:
-        name: "groups" and "band" are normal laws of 6 variables. "markov" is a chain of d discrete variables,
+        name: "groups" and "band" are Gaussians of 6 variables. "markov" is a chain of d discrete variables,
             and "graphical" is a graphical model of 10.
         seed: Draws the order of the variables, and the tables of a discrete problem.
         d: The number of variables of "markov". The others ignore it.

@@ -19,6 +19,8 @@ from torchtt.tabular.anomalies.mixture import SmoothedMixture
 from torchtt.tabular.anomalies.novelty import Novelty
 
 BRIEF = {"components": 1, "random_state": 0, "relations": False, "options": {"max_steps": 1}}
+# Anomaly scores do not come from the density, so the cheapest one serves.
+WITHOUT_DEPENDENCE = BRIEF | {"options": {"ranks": 1, "max_steps": 1, "blocks": False}}
 
 
 def people(n, seed):
@@ -83,7 +85,7 @@ def test_a_new_category_is_odd_only_where_those_are_rare(fitted):
 def test_a_broken_relation_is_odd_however_small_the_break():
     parts = np.random.default_rng(0).integers(100, 5000, size=(330, 2))
     bills = pd.DataFrame({"net": parts[:, 0], "tax": parts[:, 1], "total": parts.sum(1)})
-    estimator = TableDensity(**BRIEF | {"relations": True}).fit(bills[:300])
+    estimator = TableDensity(**WITHOUT_DEPENDENCE | {"relations": True}).fit(bills[:300])
     wrong = bills[300:].assign(total=bills["total"] + 7)
     assert estimator.anomaly_scores(wrong).min() > 0.99 > np.quantile(estimator.anomaly_scores(bills[300:]), 0.8)
     why = estimator.explain(wrong)
@@ -119,9 +121,9 @@ def test_an_estimator_without_a_summary_uses_its_own_draws():
 def test_weights_and_chunks_decide_what_is_normal():
     x = np.random.default_rng(0).normal(size=(800, 2)) + np.repeat([0, 30], 400)[:, None]
     probes = np.array([[0.0, 0.0], [30.0, 30.0]])
-    weighted = TableDensity(**BRIEF).fit(x, sample_weight=np.repeat([0.5, 0], 400)).anomaly_scores(probes)
+    weighted = TableDensity(**WITHOUT_DEPENDENCE).fit(x, sample_weight=np.repeat([0.5, 0], 400)).anomaly_scores(probes)
     assert weighted[0] < 0.7 and weighted[1] > 0.99
-    chunked = TableDensity(**BRIEF).fit_chunks(lambda: [x[:400], x[400:]]).anomaly_scores(probes)
+    chunked = TableDensity(**WITHOUT_DEPENDENCE).fit_chunks(lambda: [x[:400], x[400:]]).anomaly_scores(probes)
     assert (chunked < 0.7).all()
 
 
@@ -132,7 +134,7 @@ def test_wide_features_stay_calibrated_with_few_rows():
     def features(n, noise):
         return np.maximum(rng.normal(size=(n, 5)) @ mixing + noise * rng.normal(size=(n, 72)), 0)
 
-    estimator = TableDensity(**BRIEF).fit(features(300, 0.5))
+    estimator = TableDensity(**WITHOUT_DEPENDENCE).fit(features(300, 0.5))
     normal, odd = estimator.anomaly_scores(features(300, 0.5)), estimator.anomaly_scores(features(30, 1.5))
     assert distance_from_uniform(normal) < 0.13
     assert roc_auc_score([0] * 300 + [1] * 30, [*normal, *odd]) > 0.99

@@ -17,6 +17,7 @@ from tests.support import close
 from torchtt.tabular import TableDensity
 
 QUICK = {"components": 1, "random_state": 0}
+BRIEF = QUICK | {"options": {"ranks": 2, "max_steps": 2}}
 
 
 def messy(n=1500, seed=0):
@@ -58,7 +59,7 @@ def fitted(frame):
 
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
-    results = check_estimator(TableDensity(options={"max_steps": 1}))
+    results = check_estimator(TableDensity(options={"ranks": 2, "max_steps": 1, "blocks": False}))
     assert sum(result["status"] == "passed" for result in results) > 35
 
 
@@ -102,7 +103,7 @@ def test_reals_keep_their_decimals_and_events_count_both_ends(dtype):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"size": rng.gamma(2, 0.06, 4000).round(2).clip(0.01), "free": rng.normal(size=4000)})
     table = table.assign(gain=rng.exponential(9, 4000).round(1) * (rng.random(4000) < 0.5)).astype(dtype)
-    estimator = TableDensity(**QUICK).fit(table)
+    estimator = TableDensity(**BRIEF).fit(table)
     assert estimator.columns_["note"].tolist() == ["rounded to 0.01", "", "rounded to 0.1; own mass at 0.0"]
     rows = estimator.sample(40_000)
     hundredths, seen = ((part["size"].astype(float) * 100).round() for part in (rows, table))
@@ -115,7 +116,7 @@ def test_reals_keep_their_decimals_and_events_count_both_ends(dtype):
     close(estimator.probability({"gain": 0}), (rows["gain"] == 0).mean(), 0.006)
     gappy = table[:50].assign(size=np.nan)
     assert estimator.impute(gappy)["size"].astype(dtype).isin(rows["size"]).all()
-    assert TableDensity(column_types={"size": "real"}, **QUICK).fit(table[["size"]]).sample(99)["size"].nunique() == 99
+    assert TableDensity(column_types={"size": "real"}, **BRIEF).fit(table[["size"]]).sample(99)["size"].nunique() == 99
 
 
 def test_dates_times_and_decimals_held_as_objects_come_back_as_such(tmp_path):
@@ -123,7 +124,7 @@ def test_dates_times_and_decimals_held_as_objects_come_back_as_such(tmp_path):
     table = pd.DataFrame(
         [(date(2024, 1, 1) + timedelta(k), time(*divmod(k, 60)), Decimal(k) / 100, time(k % 3)) for k in counts]
     )
-    TableDensity(**QUICK).fit(table).save(tmp_path / "model")
+    TableDensity(**BRIEF).fit(table).save(tmp_path / "model")
     estimator = TableDensity.load(tmp_path / "model")
     for rows in (estimator.sample(500, {3: time(2)}), estimator.impute(table.mask(np.eye(300, 4) > 0), "mean")):
         assert [set(map(type, rows[name])) for name in rows] == [{date}, {time}, {Decimal}, {time}]
@@ -214,7 +215,7 @@ def test_the_second_format_opens():
 def test_overrides_weights_and_the_l2_contrast(frame):
     table = frame[["member", "age", "height"]].assign(text=frame["day"].astype(str), code=frame["age"].astype(str))
     declared = {"age": "categorical", "code": "integer"}
-    estimator = TableDensity(column_types=declared, **QUICK).fit(
+    estimator = TableDensity(column_types=declared, **BRIEF).fit(
         table, sample_weight=np.where(table["member"], 3.5, 1.5)
     )
     assert estimator.columns_["type"].tolist() == ["boolean", "categorical", "real", "datetime", "integer"]

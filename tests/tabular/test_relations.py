@@ -8,8 +8,8 @@ from tests.support import close
 from torchtt.tabular import TableDensity
 from torchtt.tabular.gaps import find_gap_groups
 from torchtt.tabular.inference import infer_columns
-from torchtt.tabular.relations.base import Rows
-from torchtt.tabular.relations.search import Search
+from torchtt.tabular.relations.base import SearchRows
+from torchtt.tabular.relations.search import RelationSearch
 from torchtt.tabular.schema import Schema
 
 N = 1200
@@ -23,8 +23,8 @@ def found(table):
     """The relations in words, without the cost of a density."""
     table = pd.DataFrame(table)
     columns = infer_columns([table], {}, atoms=True).columns
-    rows = Rows(list(columns), Schema(columns, len(table)).read(table)[0])
-    graph = Search(rows, len(columns), find_gap_groups(rows, None), atoms=True, trends=False).run([], True)
+    rows = SearchRows(list(columns), Schema(columns, len(table)).read(table)[0])
+    graph = RelationSearch(rows, len(columns), find_gap_groups(rows, None), atoms=True, trends=False).run([], True)
     return [relation.in_words() for relation in graph if max(relation.members) < len(columns)]
 
 

@@ -39,7 +39,7 @@ class _Reading:
     largest: float = 0.0
 
 
-class Column:
+class ColumnReader:
     """One column: `observe` its blocks until it is `settled` or the file ends, `decide`, then `convert`."""
 
     def __init__(self, name: str, options: ReadOptions) -> None:
@@ -94,7 +94,7 @@ class Column:
             if has(values, f"[{UNITS}]"):
                 self._units.update(unit for unit in UNITS if has(values, f"[{unit}]"))
 
-    def decide(self, table: Sequence["Column"], separator: str | None) -> None:
+    def decide(self, table: Sequence["ColumnReader"], separator: str | None) -> None:
         """Fix the type. The other columns and the separator speak where this one reads two ways."""
         if self.kind == "gap" and self._words:
             self.kind = "text"

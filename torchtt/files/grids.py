@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from torchtt.files.cells import Block, Grid, block_of_rows
-from torchtt.files.column_readers import Column
+from torchtt.files.column_readers import ColumnReader
 from torchtt.files.headers import Layout, column_names, find_layout
 from torchtt.files.options import ReadOptions, TableError, check_text_columns, excerpt
 from torchtt.files.parsers import kind_of
@@ -24,7 +24,7 @@ def grid_frames(grid: Grid, options: ReadOptions) -> Iterator[pd.DataFrame]:
     layout = find_layout(grid.head, options)
     names = _names(grid, layout, options)
     check_text_columns(names, options)
-    columns = [Column(name, options) for name in names]
+    columns = [ColumnReader(name, options) for name in names]
     for block in _data_blocks(grid, layout, options):
         for column, cells in zip(columns, block.columns, strict=True):
             if not column.settled:
@@ -46,7 +46,7 @@ def _names(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:
     return column_names(layout.header, layout.width, options)
 
 
-def _real_columns(columns: list[Column], layout: Layout, options: ReadOptions) -> list[int]:
+def _real_columns(columns: list[ColumnReader], layout: Layout, options: ReadOptions) -> list[int]:
     """Leave out the columns with neither name nor content, which margins and last separators make."""
     if layout.header is not None:
         return [index for index, cell in enumerate(layout.header) if cell or not columns[index].blank]

@@ -21,7 +21,7 @@ from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.trends import Trend
 
 _BINS = 10
-# A law that goes through a bent axis or a relation is summed over this many pieces, which leave out these tails.
+# Through a transformed axis or a relation, a distribution is summed over this many pieces, without these tails.
 _PIECES = 96
 _TAIL = 1e-4
 # What is left of the probability of a category that breaks a relation without exceptions.
@@ -31,10 +31,10 @@ _MOST_SCORED_VALUES = 16
 
 
 @torch.no_grad()
-def by_law(
+def ask_conditional(
     density: Density, x: np.ndarray, variable: int, answer: Callable[[Law], Sequence[torch.Tensor]]
 ) -> np.ndarray:
-    """A few numbers (n, k) from each row's law of one variable."""
+    """A few numbers (n, k) from each row's distribution of one variable."""
     step = density.evaluator().kept_chunk
     parts = [x[start : start + step] for start in range(0, len(x), step)] or [np.full((1, density.d), math.nan)]
     answers = [torch.stack([*answer(density.conditional(part, variable))], 1) for part in parts]
@@ -48,7 +48,7 @@ def cumulative(law: Law, end: float) -> torch.Tensor:
 
 @dataclass
 class _Route:
-    """Rows whose answer comes from the law of one variable: the column's own, or a hidden one that a relation adds."""
+    """Rows whose answer comes from one variable: the column's own, or a hidden one that a relation adds."""
 
     rows: np.ndarray
     variable: int
@@ -58,7 +58,7 @@ class _Route:
 
 
 class Question:
-    """The law of one column given the other cells of each row.
+    """The distribution of one column given the other cells of each row.
 
     Args:
         joint: The distribution.
@@ -90,14 +90,14 @@ class Question:
             return pd.DataFrame(self._shares(column), columns=column.labels())
         blank = np.full((1, self.joint.density.d), math.nan)
         levels = np.arange(1, _BINS) / _BINS
-        cuts = by_law(self.joint.density, blank, self.place, partial(_quantiles, levels=levels))[0]
+        cuts = ask_conditional(self.joint.density, blank, self.place, partial(_quantiles, levels=levels))[0]
         cuts = np.unique(column.rounded(column.cells_at(cuts)))
         if self.relations:
             values, weights = self._pieces()
             below = np.stack([(weights * (column.rounded(values) <= cut)).sum(1) for cut in cuts], axis=1)
         else:
             ends = column.edges(cuts)[1]
-            below = by_law(self.joint.density, self.x, self.place, lambda law: [law.cdf(end) for end in ends])
+            below = ask_conditional(self.joint.density, self.x, self.place, lambda law: [law.cdf(end) for end in ends])
         shown = column.write(cuts).tolist()
         labels = [f"({low}, {high}]" for low, high in itertools.pairwise(["-inf", *shown, "inf"])]
         return pd.DataFrame(np.diff(below, prepend=0, append=1).clip(0), columns=labels)
@@ -120,7 +120,7 @@ class Question:
         cells = np.zeros((len(self.cells), len(levels)))
         for route in self._routes():
             own = [1 - level for level in levels] if route.direction < 0 else levels
-            cells[route.rows] = self._cells_at(route, self._by_law(route, partial(_quantiles, levels=own)))
+            cells[route.rows] = self._cells_at(route, self._ask(route, partial(_quantiles, levels=own)))
         return self._or_settled(cells)
 
     def point(self, median: bool) -> np.ndarray:
@@ -143,7 +143,7 @@ class Question:
 
     def _mean(self, column: Numbers) -> np.ndarray:
         if not (self.relations or column.axis):
-            return by_law(self.joint.density, self.x, self.place, lambda law: [law.mean()])[:, 0]
+            return ask_conditional(self.joint.density, self.x, self.place, lambda law: [law.mean()])[:, 0]
         values, weights = self._pieces()
         means = self._repaired(np.arange(len(values)), (values * weights).sum(1, keepdims=True))
         return self._or_settled(means)[:, 0]
@@ -154,7 +154,7 @@ class Question:
     def _shares(self, column: Levels) -> np.ndarray:
         """The probabilities of the variable's codes, without those that break a relation."""
         codes = range(len(column.levels) + bool(column.rare))
-        shares = by_law(self.joint.density, self.x, self.place, lambda law: [law.prob(code) for code in codes])
+        shares = ask_conditional(self.joint.density, self.x, self.place, lambda law: [law.prob(code) for code in codes])
         if len(column.levels) <= _MOST_SCORED_VALUES and not column.rare and (rows := self._completes_a_trend()).any():
             shares[rows] = self._shares_by_scores(self.cells[rows], len(column.levels))
         for relation in self.visible:
@@ -207,16 +207,16 @@ class Question:
         if waiting.any():
             yield _Route(np.flatnonzero(waiting), self.place)
 
-    def _by_law(self, route: _Route, answer: Callable[[Law], Sequence[torch.Tensor]]) -> np.ndarray:
-        return by_law(self.joint.density, self.x[route.rows], route.variable, answer)
+    def _ask(self, route: _Route, answer: Callable[[Law], Sequence[torch.Tensor]]) -> np.ndarray:
+        return ask_conditional(self.joint.density, self.x[route.rows], route.variable, answer)
 
     def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's law as cells and their probabilities, both of shape (n, pieces)."""
+        """Each row's distribution as cells and their probabilities, both of shape (n, pieces)."""
         values = np.zeros((len(self.cells), _PIECES))
         weights = np.full(values.shape, 1 / _PIECES)
         for route in self._routes():
             discrete = isinstance(self.joint.columns[route.variable], Levels)
-            found = self._by_law(route, _even_pieces if discrete else _short_pieces)
+            found = self._ask(route, _even_pieces if discrete else _short_pieces)
             values[route.rows], weights[route.rows] = self._cells_at(route, found[:, :_PIECES]), found[:, _PIECES:]
         return self._or_settled(values), weights
 
@@ -250,7 +250,7 @@ def _quantiles(law: Law, levels: Iterable[float]) -> list[torch.Tensor]:
 
 
 def _short_pieces(law: Law) -> list[torch.Tensor]:
-    """The middles and then the probabilities of pieces of a continuous law, which are shortest near its median."""
+    """The middles and then the probabilities of pieces of a continuous distribution, shortest near its median."""
     low, median, high = (law.quantile(level) for level in (_TAIL, 0.5, 1 - _TAIL))
     reaches = np.linspace(0, 1, _PIECES // 2 + 1)[1:] ** 3
     ends = [median + reach * (low - median) for reach in reaches[::-1]]
@@ -261,6 +261,6 @@ def _short_pieces(law: Law) -> list[torch.Tensor]:
 
 
 def _even_pieces(law: Law) -> list[torch.Tensor]:
-    """The same for a discrete law: its quantiles at evenly spaced levels, which are equally likely."""
+    """The same for a discrete distribution: its quantiles at evenly spaced levels, which are equally likely."""
     values = [law.quantile((piece + 0.5) / _PIECES) for piece in range(_PIECES)]
     return values + [torch.full_like(values[0], 1 / _PIECES)] * _PIECES

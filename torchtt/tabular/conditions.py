@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from torchtt.bases import Law
-from torchtt.tabular.answers import by_law, cumulative
+from torchtt.tabular.answers import ask_conditional, cumulative
 from torchtt.tabular.columns import Intervals, Levels
 from torchtt.tabular.joint import Joint
 from torchtt.tabular.schema import Schema
@@ -83,8 +83,8 @@ class Conditions:
 def draw_given(joint: Joint, conditions: Conditions, n: int, rng: np.random.Generator) -> np.ndarray:
     """The cells of n rows that meet the conditions.
 
-    Each column with a range or a list is drawn from its law cut to that set, given the earlier ones. A row is then
-    kept in proportion to the probabilities of its sets, so even rare conditions cost little.
+    Each column with a range or a list is drawn from its conditional distribution, truncated to that set. A row is
+    then kept in proportion to the probabilities of its sets, so even rare conditions cost little.
     """
     if not conditions.places or not n:
         return joint.draw(np.tile(conditions.cells, (n, 1)), rng)[0]
@@ -110,7 +110,9 @@ def _propose(joint: Joint, conditions: Conditions, n: int, rng: np.random.Genera
     for place, intervals in conditions.sets.items():
         joint.graph.propagate(cells)
         rows = np.isnan(cells[:, place])
-        drawn = by_law(joint.density, joint.variables(cells[rows]), place, partial(_cut, intervals=intervals, rng=rng))
+        drawn = ask_conditional(
+            joint.density, joint.variables(cells[rows]), place, partial(_truncated, intervals=intervals, rng=rng)
+        )
         cells[rows, place] = joint.columns[place].drawn_cells(drawn[:, 0], rng)
         weights[rows] *= np.where(drawn[:, 1] > _LEAST_MASS, drawn[:, 1], 0)
     joint.graph.propagate(cells)
@@ -121,8 +123,8 @@ def _propose(joint: Joint, conditions: Conditions, n: int, rng: np.random.Genera
     return cells, weights * _meets(joint, conditions.sets, cells)
 
 
-def _cut(law: Law, intervals: Intervals, rng: np.random.Generator) -> list[torch.Tensor]:
-    """For each row, a draw from its law cut to some intervals, and the probability of those."""
+def _truncated(law: Law, intervals: Intervals, rng: np.random.Generator) -> list[torch.Tensor]:
+    """For each row, a draw from its distribution truncated to some intervals, and the probability of those."""
     below, up_to = (np.stack([cumulative(law, end).numpy() for end in ends]) for ends in zip(*intervals, strict=True))
     masses = (up_to - below).clip(0)
     passed = masses.cumsum(0)
@@ -144,7 +146,7 @@ def _meets(joint: Joint, sets: Mapping[int, Intervals], cells: np.ndarray) -> np
 def event_probability(joint: Joint, event: Mapping[int, Intervals], conditions: Conditions) -> float:
     """The probability that each column of the event lies in its intervals, given the conditions.
 
-    It is exact unless a relation ties two of the columns named. Then it is the share among many drawn rows.
+    It is exact unless a relation links two of the columns named. Then it is the share among many drawn rows.
     """
     if not event or not all(event.values()):
         return float(not event)

@@ -1,4 +1,8 @@
-"""Recognising the training table from a few hashes, without keeping its rows."""
+"""Recognising the training table from a few hashes, without keeping its rows.
+
+References:
+    Broder (1997), On the resemblance and containment of documents.
+"""
 
 from __future__ import annotations
 

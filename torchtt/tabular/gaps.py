@@ -1,7 +1,10 @@
-"""Which cells of a row are empty.
+"""Which cells of a row are missing, which the package calls its gaps.
 
-Columns that are always empty together form a group. If the group's gaps are tied to anything, a hidden flag joins the
+Columns that are always empty together form a group. If the group's gaps depend on anything, a hidden flag joins the
 density. Otherwise they are drawn by their share alone, and cost the fit nothing.
+
+References:
+    Rubin (1976), Inference and missing data.
 """
 
 from __future__ import annotations
@@ -12,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchtt.tabular.columns import Column, Levels
-from torchtt.tabular.relations.base import Rows
-from torchtt.tabular.ties import find_ties
+from torchtt.tabular.dependence import find_dependences
+from torchtt.tabular.relations.base import SearchRows
 
 # Each flag is one more variable to fit, so only the groups with the most even shares get one.
 _MOST_FLAGS = 200
@@ -34,7 +37,7 @@ class GapGroup:
     flag: int | None = None
 
 
-def find_gap_groups(rows: Rows, weights: np.ndarray | None) -> list[GapGroup]:
+def find_gap_groups(rows: SearchRows, weights: np.ndarray | None) -> list[GapGroup]:
     """The groups of a table without hidden columns. Their flags are added to `rows`."""
     empty = np.isnan(rows.cells)
     by_pattern: dict[bytes, list[int]] = {}
@@ -43,9 +46,9 @@ def find_gap_groups(rows: Rows, weights: np.ndarray | None) -> list[GapGroup]:
     groups = [
         GapGroup(places, float(np.average(empty[:, places[0]], weights=weights))) for places in by_pattern.values()
     ]
-    ties = find_ties(rows.columns, rows.cells, empty[:, [group.places[0] for group in groups]])
-    tied = [group for group, own in zip(groups, ties, strict=True) if np.delete(own, group.places).any()]
-    for group in sorted(tied, key=lambda group: abs(group.share - 0.5))[:_MOST_FLAGS]:
+    dependent = find_dependences(rows.columns, rows.cells, empty[:, [group.places[0] for group in groups]])
+    informative = [group for group, own in zip(groups, dependent, strict=True) if np.delete(own, group.places).any()]
+    for group in sorted(informative, key=lambda group: abs(group.share - 0.5))[:_MOST_FLAGS]:
         flag = Levels(f"{rows.columns[group.places[0]].name} is empty", "boolean", "bool", [False, True])
         group.flag = rows.add(flag, empty[:, group.places[0]])
     return groups

@@ -50,12 +50,12 @@ def infer_columns(
         atoms: Whether the density can give a value a mass of its own.
         numeric: Makes a column of numbers, dates or times.
     """
-    tallies: list[_Tally] = []
+    tallies: list[_ValueCounts] = []
     rows = 0
     for frame in frames:
         if not tallies:
             _check(frame, declared)
-            tallies = [_Tally(name, declared.get(name)) for name in frame.columns]
+            tallies = [_ValueCounts(name, declared.get(name)) for name in frame.columns]
         for tally in tallies:
             tally.add(frame[tally.name])
         rows += len(frame)
@@ -86,7 +86,7 @@ def _natural_kind(values: pd.Series) -> str:
     return next((kind for kind, names in kinds.items() if found in names), "categorical")
 
 
-class _Tally:
+class _ValueCounts:
     """A column's distinct values with their counts. Past the limit on categories only its extremes are followed."""
 
     def __init__(self, name: Any, declared: str | None) -> None:

@@ -2,10 +2,10 @@
 
 The density has a variable for every column, derived ones too. A row is made in stages: draw the sources of some
 relations, compute their targets, and draw on with those targets as evidence. So a relation holds exactly, and yet its
-target passes on its ties to the other columns. Scores follow the same stages. If the density is a mixture, a row
+target still informs the other columns. Scores follow the same stages. If the density is a mixture, a row
 goes through all the stages in one of its components.
 
-Where a source is unknown and the target is known, the target's own variable stands in for the relation. That law is
+Where a source is unknown and the target is known, the target's own variable stands in for the relation. That is
 only as sharp as the density, so what is drawn from it is then repaired, or drawn again, until the relation holds.
 """
 
@@ -151,7 +151,7 @@ class Joint:
             cells: The rows.
             propose: Gives values for the cells that no relation settles.
             rng: For repairs that have a choice.
-            force: Whether to make the repairs too that distort the law.
+            force: Whether to make the repairs too that distort the distribution.
         """
         filled, proposals = self._in_stages(cells, propose, rng, force)
         for relation in self.graph:
@@ -263,7 +263,7 @@ def _repair_sources(
 def _follow_fine_parts(
     stage: Sequence[Relation], cells: np.ndarray, proposals: np.ndarray, movable: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Move proposed dates to the proposed weekday and hour, which know the ties that the date's own variable cannot."""
+    """Move proposed dates to the proposed weekday and hour, whose dependences the date's own variable cannot hold."""
     for part in stage:
         if isinstance(part, DatePart) and part.part in FINE_PARTS:
             unknown = np.isnan(cells[:, part.target])

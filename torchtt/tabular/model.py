@@ -22,9 +22,9 @@ from torchtt.tabular.relations.base import Relation
 from torchtt.tabular.relations.combinations import Combination
 from torchtt.tabular.relations.copies import Copy
 from torchtt.tabular.relations.dates import DatePart
-from torchtt.tabular.relations.formulas import Product, Sum
+from torchtt.tabular.relations.formulas import Monomial, Sum
 from torchtt.tabular.relations.graph import Graph
-from torchtt.tabular.relations.lookups import Bands, Lookup
+from torchtt.tabular.relations.lookups import Bands, FunctionalDependency
 from torchtt.tabular.relations.orders import Order
 from torchtt.tabular.relations.trends import Trend
 from torchtt.tabular.schema import Schema
@@ -32,8 +32,11 @@ from torchtt.tabular.schema import Schema
 # The critic chooses at most this many rows at a time, so that its pool takes little memory.
 _CHOSEN_AT_ONCE = 50_000
 _RELATIONS: dict[str, type[Relation]] = {
-    family.__name__: family for family in (Bands, Combination, Copy, DatePart, Lookup, Order, Product, Sum, Trend)
+    family.__name__: family
+    for family in (Bands, Combination, Copy, DatePart, FunctionalDependency, Order, Monomial, Sum, Trend)
 }
+# Released files name two families otherwise.
+_RELATIONS |= {"Lookup": FunctionalDependency, "Product": Monomial}
 
 
 @dataclass

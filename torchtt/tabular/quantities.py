@@ -10,7 +10,7 @@ from pandas.api import types
 from scipy.stats import poisson
 
 from torchtt.tabular.columns import Column, Levels, Numbers
-from torchtt.tabular.patterns.axis import Bend, to_axis
+from torchtt.tabular.patterns.axis import MonotoneMap, to_axis
 from torchtt.tabular.patterns.cycles import calendar_cycles, digit_cycles
 from torchtt.tabular.patterns.heaps import find_heaps
 from torchtt.tabular.patterns.notations import NOTATIONS, find_notation
@@ -41,6 +41,10 @@ def numeric_column(
         counts: The number of rows at each.
         atoms: Whether a value may get a mass of its own.
         smooth: Whether the user declared the column real, which forbids lists and grids.
+
+    References:
+        Good (1953), The population frequencies of species and the estimation of population parameters, for the chance
+        of a new value.
     """
     # The share of values seen once estimates the chance that the next one is new.
     listable = (counts == 1).sum() <= 0.01 * counts.sum() and not smooth
@@ -157,9 +161,9 @@ def _may_be_chance(counts: np.ndarray, place: int) -> bool:
     return len(counts) > 20 and len(counts) * poisson.sf(counts[place] - 1, usual + 0.5) > 0.01
 
 
-def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:
-    """The bends for the column's patterns: cycles first, then single values, then the tails."""
-    axis: list[Bend] = []
+def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[MonotoneMap]:
+    """The maps for the column's patterns: cycles first, then single values, then the tails."""
+    axis: list[MonotoneMap] = []
     if column.width and np.abs(steps).max() < _MOST_STEPS_ON_AN_AXIS:
         steps = steps.round()
         axis += _cycles(column, steps, counts)
@@ -171,7 +175,7 @@ def _axis(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:
     return axis
 
 
-def _cycles(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[Bend]:
+def _cycles(column: Numbers, steps: np.ndarray, counts: np.ndarray) -> list[MonotoneMap]:
     if column.kind in TEMPORAL and not column.notation:
         return calendar_cycles(steps, counts, column.step, column.origin, column.kind == "datetime")
     if not column.notation:

@@ -1,4 +1,9 @@
-"""How far a model's samples can be trusted: whether they pass for real rows, and whether they copy any."""
+"""How far a model's samples can be trusted: whether they pass for real rows, and whether they copy any.
+
+References:
+    Lopez-Paz and Oquab (2017), Revisiting classifier two-sample tests.
+    Platzer and Reutterer (2021), Holdout-based empirical assessment of mixed-type synthetic data.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +49,7 @@ class Report:
         nearer: The share of drawn rows that lie nearer to a training row than to any of as many held-out rows. It is
             0.5 without copying, and 1 for copies.
         columns: One row for each column, with the worst matched first. `alone` is the detection AUC from that column
-            alone. `with_others` is the AUC that the judge loses without it, which also shows wrong ties.
+            alone. `with_others` is the AUC that the judge loses without it, which also shows wrong dependences.
         rows: The number of real rows that the judge saw.
         refitted: The names of the figures that come from a second fit to half of the given rows, because the first
             fit's held-out or training rows were not at hand.

@@ -17,18 +17,18 @@ from torchtt.learn import Continuous
 from torchtt.learn.fit import fit_l2, fit_likelihood
 from torchtt.tabular import quantities, version1
 from torchtt.tabular.columns import Column, Levels, Numbers
+from torchtt.tabular.dependence import find_dependences
 from torchtt.tabular.fingerprints import smallest_hashes
 from torchtt.tabular.gaps import GapGroup, find_gap_groups
 from torchtt.tabular.inference import Inferred, infer_columns
 from torchtt.tabular.model import TableModel
 from torchtt.tabular.patterns.keys import is_named_like_a_key
-from torchtt.tabular.relations.base import Rows
+from torchtt.tabular.relations.base import SearchRows
 from torchtt.tabular.relations.declared import parse_relation
 from torchtt.tabular.relations.graph import Graph
-from torchtt.tabular.relations.search import Search
+from torchtt.tabular.relations.search import RelationSearch
 from torchtt.tabular.relations.trends import Trend
 from torchtt.tabular.schema import Schema
-from torchtt.tabular.ties import find_ties
 
 Chunks = Callable[[], Iterable[pd.DataFrame]]
 _MOST_REPEATS = 5
@@ -36,7 +36,7 @@ _FEWEST_ROWS_FOR_A_MIXTURE = 500
 # More numbers than this are a job for a wide block, which is a mixture itself and takes long to fit.
 _MOST_NUMBERS_FOR_A_MIXTURE = 64
 _COMPONENTS = 4
-# Ranks would grow to learn again the ties that hidden columns already carry, which only costs time.
+# Ranks would grow to learn again the dependences that hidden columns already carry, which only costs time.
 _PARSIMONY_WITH_HIDDEN_COLUMNS = 3.0
 _LISTS_IN_A_MIXED_TABLE = 0.2
 _MOST_NUMBERS_WITHOUT_BLOCKS = 40
@@ -114,7 +114,7 @@ class Training:
         parts = [schema.read(frame[rng.random(len(frame)) < share])[0] for frame in chunks()]
         sample = rng.permutation(np.concatenate(parts))
         layout = self._layout(inferred, sample, None)
-        batches = _Batches(chunks, layout, self.seed)
+        batches = _EncodedChunks(chunks, layout, self.seed)
         model = self._model(layout, self._density(layout, batches, None), sample)
         return self._with_critic(model, sample, None)
 
@@ -139,16 +139,22 @@ class Training:
         return [text for text in texts if text != "auto"], "auto" in texts
 
     def _layout(self, inferred: Inferred, sample: np.ndarray, weights: np.ndarray | None) -> _Layout:
-        """Find the keys, gaps and relations in a shuffled sample of cells."""
+        """Find the keys, gaps and relations in a shuffled sample of cells.
+
+        A checkpoint holds none of them, nor the columns' patterns. So an unfinished fit can go on only as long as they
+        are found exactly as they were when it began.
+        """
         if self._old_checkpoint:
             return _Layout(Schema(inferred.columns, inferred.rows), [], Graph(), [])
         texts, automatic = self._declared()
         columns = _with_keys(inferred, sample)
-        rows = Rows(list(columns), sample)
+        rows = SearchRows(list(columns), sample)
         declared = [parse_relation(text, rows) for text in texts]
         gaps = find_gap_groups(rows, weights)
         likelihood = self.method != "l2"
-        search = Search(rows, len(columns), gaps, atoms=likelihood, trends=likelihood and not _suits_blocks(columns))
+        search = RelationSearch(
+            rows, len(columns), gaps, atoms=likelihood, trends=likelihood and not _suits_blocks(columns)
+        )
         graph = search.run(declared, automatic)
         return _Layout(Schema(columns, inferred.rows), rows.columns[len(columns) :], graph, gaps)
 
@@ -191,7 +197,7 @@ class Training:
 
 
 @dataclass
-class _Batches:
+class _EncodedChunks:
     chunks: Chunks
     layout: _Layout
     seed: int
@@ -224,9 +230,9 @@ def _default_components(layout: _Layout) -> int:
 
 
 def _suits_blocks(columns: Sequence[Column]) -> bool:
-    """Whether Gaussian blocks should tie the table's numbers together, rather than trends and hidden states.
+    """Whether Gaussian blocks should model the table's numbers, rather than trends and hidden states.
 
-    A block meets the categories through one state only, which blurs their ties to each of its numbers.
+    A block meets the categories through one state only, which blurs their dependence on each of its numbers.
     """
     numbers = sum(isinstance(column, Numbers) for column in columns)
     lists = sum(isinstance(column, Levels) and len(column.levels) > 1 for column in columns)
@@ -234,13 +240,13 @@ def _suits_blocks(columns: Sequence[Column]) -> bool:
 
 
 def _with_keys(inferred: Inferred, sample: np.ndarray) -> list[Column]:
-    """The columns, with running keys as identifiers. A count that others are tied to, such as a day's, is none."""
+    """The columns, with running keys as identifiers. A count that others depend on, such as a day's, is none."""
     columns = list(inferred.columns)
     for place, key in inferred.keys.items():
         if not is_named_like_a_key(key.name):
             eighths = pd.qcut(sample[:, place], 8, labels=False)[:, None] == np.arange(8)
-            ties = np.delete(find_ties(inferred.columns, sample, eighths), place, axis=1)
-            if ties.any() or not ties.size:
+            dependent = np.delete(find_dependences(inferred.columns, sample, eighths), place, axis=1)
+            if dependent.any() or not dependent.size:
                 continue
         columns[place] = key
     return columns

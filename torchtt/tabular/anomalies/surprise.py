@@ -1,8 +1,11 @@
 """How surprising each cell is, given the rest of its row.
 
-A cell's surprise is the log of a ratio: the likelihood of its value if the cell is wrong, over that given the rest of
-its row. A wrong cell comes from another row or is arbitrary, with even odds. The ratio has no unit, so it compares
+A cell's surprise is the log of an e-value: the likelihood of its value if the cell is wrong, over that given the rest
+of its row. A wrong cell comes from another row or is arbitrary, with even odds. The ratio has no unit, so it compares
 numbers, point masses and categories, and under the model a surprise of s or more has a probability of at most exp(-s).
+
+References:
+    Vovk and Wang (2021), E-values: calibration, combination and applications.
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchtt.bases import Basis, Categorical
 from torchtt.tabular.columns.base import Column, Intervals, as_list, merged, numbers_in_a_quantity, range_ends
-from torchtt.tabular.patterns.axis import Bend, Stretch
+from torchtt.tabular.patterns.axis import MonotoneMap, Stretch
 from torchtt.tabular.patterns.steps import find_decimals
 from torchtt.tabular.values import DAY, TEMPORAL, from_numbers, to_labels, to_numbers
 
@@ -76,7 +76,7 @@ class Levels(Column):
     def is_plausible(self, cells: np.ndarray) -> np.ndarray:
         return (cells == cells.round()) & (cells >= 0) & (cells < len(self.levels) + len(self.rare))
 
-    def _scale(self) -> Bend:
+    def _scale(self) -> MonotoneMap:
         """The map from places to numbers, which goes on evenly beyond the list."""
         return Stretch("", list(range(len(self.levels))), self.levels, (self._step or 1, self._step or 1))
 

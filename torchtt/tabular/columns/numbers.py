@@ -14,7 +14,7 @@ import pandas as pd
 
 from torchtt.learn import Continuous
 from torchtt.tabular.columns.base import Column, Intervals, as_list, merged, numbers_in_a_quantity, range_ends
-from torchtt.tabular.patterns.axis import Bend, axis_to_json, from_axis, to_axis
+from torchtt.tabular.patterns.axis import MonotoneMap, axis_to_json, from_axis, to_axis
 from torchtt.tabular.patterns.notations import NOTATIONS
 from torchtt.tabular.values import (
     DAY,
@@ -44,7 +44,7 @@ class Numbers(Column):
         notation: The name of the notation of integers that are dates or clock times. Cells count their days,
             months, minutes or seconds.
         local: Whether cells count the time that the clocks of the column's zone show, rather than UTC.
-        axis: The bends that lead from cells to the variable. Without any, the two are equal.
+        axis: The maps that lead from cells to the variable. Without any, the two are equal.
     """
 
     origin: int = 0
@@ -57,7 +57,7 @@ class Numbers(Column):
     anchor: float = 0.0
     notation: str | None = None
     local: bool = False
-    axis: Sequence[Bend] = ()
+    axis: Sequence[MonotoneMap] = ()
 
     @property
     def numeric(self) -> bool:
@@ -172,8 +172,8 @@ class Numbers(Column):
 
     def is_plausible(self, cells: np.ndarray) -> np.ndarray:
         plausible = (cells >= self.lower) & (cells <= self.upper)
-        for bend in self.axis:
-            plausible &= ~bend.excludes(self.steps(cells))
+        for transform in self.axis:
+            plausible &= ~transform.excludes(self.steps(cells))
         return plausible
 
     @property
@@ -205,7 +205,7 @@ class Numbers(Column):
         cell = self.unbent(np.array([position], dtype=float))
         if self.kind in TEMPORAL or self.notation:
             return str(self.write(cell).iloc[0]).removesuffix(" 00:00:00")
-        # On a bent axis, round positions are not round values.
+        # On a transformed axis, round positions are not round values.
         quantity = float(f"{self.quantities(cell)[0]:.3g}") if self.axis else self.quantities(cell)[0]
         return f"{quantity:.10g}"
 
@@ -254,7 +254,7 @@ class Numbers(Column):
             shown = ", ".join(map(str, self.write(np.array(self.atoms[:3])).tolist()))
             more = f" and {len(self.atoms) - 3} more" if len(self.atoms) > 3 else ""
             notes.append(f"own mass at {shown}{more}")
-        return "; ".join(notes + [bend.note for bend in self.axis])
+        return "; ".join(notes + [transform.note for transform in self.axis])
 
     def to_json(self) -> tuple[str, dict[str, Any]]:
         family, stored = super().to_json()

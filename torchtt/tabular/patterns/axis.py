@@ -21,7 +21,7 @@ _CLOSED = 0.02
 
 
 @dataclass
-class Bend(ABC):
+class MonotoneMap(ABC):
     """One strictly rising map of the line. An axis is a list of them, applied in turn."""
 
     note: str
@@ -41,7 +41,7 @@ class Bend(ABC):
 
 
 @dataclass
-class Stretch(Bend):
+class Stretch(MonotoneMap):
     """The broken line through the points (`sources`, `targets`), which goes on with the `slopes` beyond its ends."""
 
     sources: list[float]
@@ -56,7 +56,7 @@ class Stretch(Bend):
 
 
 @dataclass
-class Cycle(Bend):
+class Cycle(MonotoneMap):
     """Equal parts of a `period` that begins at `start`, each widened by its weight. The `weights` average 1."""
 
     period: float
@@ -84,7 +84,7 @@ class Cycle(Bend):
 
 
 @dataclass
-class RoundNumbers(Bend):
+class RoundNumbers(MonotoneMap):
     """The multiples of `moduli[i]` divide the share `shares[i]` of the axis among them. The first modulus is 1."""
 
     moduli: list[int]
@@ -121,26 +121,26 @@ class RoundNumbers(Bend):
 _FAMILIES = {family.__name__: family for family in (Stretch, Cycle, RoundNumbers)}
 
 
-def to_axis(axis: Sequence[Bend], positions: np.ndarray) -> np.ndarray:
+def to_axis(axis: Sequence[MonotoneMap], positions: np.ndarray) -> np.ndarray:
     """Positions among a column's steps as positions on its axis."""
-    for bend in axis:
-        positions = bend.forward(positions)
+    for transform in axis:
+        positions = transform.forward(positions)
     return positions
 
 
-def from_axis(axis: Sequence[Bend], positions: np.ndarray) -> np.ndarray:
+def from_axis(axis: Sequence[MonotoneMap], positions: np.ndarray) -> np.ndarray:
     """The inverse of `to_axis`."""
-    for bend in reversed(axis):
-        positions = bend.backward(positions)
+    for transform in reversed(axis):
+        positions = transform.backward(positions)
     return positions
 
 
-def axis_to_json(axis: Sequence[Bend]) -> list[tuple[str, dict[str, Any]]]:
-    """Each bend's family and fields."""
-    return [(type(bend).__name__, asdict(bend)) for bend in axis]
+def axis_to_json(axis: Sequence[MonotoneMap]) -> list[tuple[str, dict[str, Any]]]:
+    """Each map's family and fields."""
+    return [(type(transform).__name__, asdict(transform)) for transform in axis]
 
 
-def axis_from_json(stored: Sequence[tuple[str, Mapping[str, Any]]]) -> list[Bend]:
+def axis_from_json(stored: Sequence[tuple[str, Mapping[str, Any]]]) -> list[MonotoneMap]:
     """The inverse of `axis_to_json`."""
     return [_FAMILIES[family](**fields) for family, fields in stored]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchtt.tabular.patterns.axis import Bend, Cycle, RoundNumbers
+from torchtt.tabular.patterns.axis import Cycle, MonotoneMap, RoundNumbers
 from torchtt.tabular.values import DAY, HOUR, MINUTE
 
 # A pattern must gain both of these on the held-out half, in nats.
@@ -25,7 +25,7 @@ Estimate = Callable[[np.ndarray], np.ndarray]
 """From the number of rows in each part of a cycle to the parts' probabilities."""
 
 
-def calendar_cycles(steps: np.ndarray, counts: np.ndarray, step: int, origin: int, dated: bool) -> list[Bend]:
+def calendar_cycles(steps: np.ndarray, counts: np.ndarray, step: int, origin: int, dated: bool) -> list[MonotoneMap]:
     """The cycles of a column of times.
 
     Args:
@@ -36,7 +36,7 @@ def calendar_cycles(steps: np.ndarray, counts: np.ndarray, step: int, origin: in
         dated: Whether the times are moments of the calendar, which have weekdays.
     """
 
-    def cycle(note: str, period: int, part: int, estimates: list[Estimate]) -> list[Bend]:
+    def cycle(note: str, period: int, part: int, estimates: list[Estimate]) -> list[MonotoneMap]:
         part = max(part, step)
         fits = not (part % step or period % part) and part < period and (period <= DAY or not DAY % part)
         if not fits or _central_span(steps, counts) * step < 2 * period:
@@ -53,7 +53,7 @@ def calendar_cycles(steps: np.ndarray, counts: np.ndarray, step: int, origin: in
     return cycles + (weekly or cycle("hours of the day", DAY, HOUR, _SHRUNK))
 
 
-def digit_cycles(steps: np.ndarray) -> list[Bend]:
+def digit_cycles(steps: np.ndarray) -> list[MonotoneMap]:
     """A preference for round numbers or for certain last digits, whichever explains the distinct values better.
 
     Each value counts once. Frequent values get their own widths later, so this pattern serves the rare and new ones.
@@ -86,7 +86,7 @@ def _first_half(counts: np.ndarray) -> np.ndarray:
 
 def _best_cycle(
     note: str, steps: np.ndarray, counts: np.ndarray, period: int, start: float, parts: int, estimates: list[Estimate]
-) -> tuple[list[Bend], float]:
+) -> tuple[list[MonotoneMap], float]:
     """The cycle by the best of the estimates, and its gain on held-out rows; no cycle if that gain is small."""
     part = ((steps - start) % period * parts // period).astype(int)
     seen = np.bincount(part, counts, parts)
@@ -120,8 +120,12 @@ _SHRUNK: list[Estimate] = [_shares, lambda counts: _shares(counts, 1.0), _open_o
 _WEEKLY: list[Estimate] = [_days_times_hours, _each_hour_of_the_week, _open_or_closed]
 
 
-def _round_numbers(steps: np.ndarray, span: float) -> tuple[list[Bend], float]:
-    """A mixture in which each value was rounded to one of several moduli, and its gain on held-out values."""
+def _round_numbers(steps: np.ndarray, span: float) -> tuple[list[MonotoneMap], float]:
+    """A mixture in which each value was rounded to one of several moduli, and its gain on held-out values.
+
+    References:
+        Heitjan and Rubin (1990), Inference from coarse data via multiple imputation with application to age heaping.
+    """
     moduli = np.array([modulus for modulus in _ROUND_NUMBERS if modulus <= max(1, span / 2)])
     # Rounding to m makes each multiple of m that many times as likely.
     ratios = (steps[:, None] % moduli == 0) * moduli

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchtt.tabular.patterns.axis import Bend, Stretch, to_axis
+from torchtt.tabular.patterns.axis import MonotoneMap, Stretch, to_axis
 
 _WINDOW = 2
 _LEAST_ROUGHNESS = 0.008
@@ -19,8 +19,8 @@ _DISCOUNTS = (0.0, 0.4, 0.8, 1.2)
 _CONCENTRATIONS = tuple(0.25 * 4.0**power for power in range(8))
 
 
-def find_heaps(steps: np.ndarray, counts: np.ndarray, axis: Sequence[Bend]) -> list[Bend]:
-    """A bend that gives each repeated value a width by its count, or none if the counts are smooth.
+def find_heaps(steps: np.ndarray, counts: np.ndarray, axis: Sequence[MonotoneMap]) -> list[MonotoneMap]:
+    """A map that gives each repeated value a width by its count, or none if the counts are smooth.
 
     The column is cut into regions that keep their length. Within each, the repeated values share the length with a
     background for new values. A value that was seen once belongs to the background, so it is not stored.
@@ -83,7 +83,11 @@ def _regions(counts: np.ndarray) -> list[slice]:
 
 
 def _own_shares(counts: np.ndarray, background: np.ndarray, fewest: float) -> np.ndarray:
-    """Each value's own share of a region, by absolute discounting that is tuned by leaving out one row at a time."""
+    """Each value's own share of a region, by absolute discounting that is tuned by leaving out one row at a time.
+
+    References:
+        Ney, Essen and Kneser (1994), On structuring probabilistic dependences in stochastic language modelling.
+    """
 
     def kept(rows: np.ndarray, discount: float) -> np.ndarray:
         return np.where(rows >= fewest, rows - discount, 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchtt.tabular.patterns.axis import Bend, Stretch
+from torchtt.tabular.patterns.axis import MonotoneMap, Stretch
 
 _TAIL_SHARE = 0.1
 # A tail is heavy if its last value lies this many times as far from the median as its first,
@@ -17,8 +17,8 @@ _LENGTH = 0.3
 _OVERSHOOT = 0.2
 
 
-def find_heavy_tails(positions: np.ndarray, counts: np.ndarray) -> list[Bend]:
-    """A bend that leaves the middle of a column as it is and spaces the rows of each heavy tail evenly, or none.
+def find_heavy_tails(positions: np.ndarray, counts: np.ndarray) -> list[MonotoneMap]:
+    """A map that leaves the middle of a column as it is and spaces the rows of each heavy tail evenly, or none.
 
     Args:
         positions: The sorted distinct values.

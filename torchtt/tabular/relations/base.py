@@ -16,7 +16,7 @@ FEWEST_TELLING_ROWS = 15
 
 @dataclass
 class Relation(ABC):
-    """A rule that ties the last of some columns, the target, to the others, its sources.
+    """A rule that links the last of some columns, the target, to the others, its sources.
 
     The methods take `own`, the members' cells, of shape (n, members) and with NaN for what is unknown.
 
@@ -118,7 +118,7 @@ class Relation(ABC):
 
 
 @dataclass
-class Rows:
+class SearchRows:
     """The rows in which relations are looked for.
 
     Attributes:

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from torchtt.tabular.columns import Levels
-from torchtt.tabular.relations.base import Relation, Rows, complete_rows
-from torchtt.tabular.relations.lookups import Lookup, count_rows
+from torchtt.tabular.relations.base import Relation, SearchRows, complete_rows
+from torchtt.tabular.relations.lookups import FunctionalDependency, count_rows
 
-# A density's hidden states can carry ties between columns with fewer values than this.
+# A density's hidden states can carry dependences between columns with fewer values than this.
 _MANY_CATEGORIES = 20
 _MOST_COMBINATIONS = 1_000
 _MOST_NEW = 0.06
@@ -29,7 +29,7 @@ _MOST_ROWS = 10_000
 
 
 @dataclass
-class Combination(Lookup):
+class Combination(FunctionalDependency):
     """The target is the number of the sources' combination. It says what the hidden column is, and computes nothing."""
 
     computes = False
@@ -47,8 +47,8 @@ class Combination(Lookup):
         return np.zeros(len(own), dtype=bool)
 
 
-def combine(rows: Rows, places: list[int]) -> list[Relation]:
-    """Add the hidden column of some columns' combinations to `rows`, and return the relations that tie it to them."""
+def combine(rows: SearchRows, places: list[int]) -> list[Relation]:
+    """Add the hidden column of some columns' combinations to `rows`, and return the relations that link it to them."""
     entries, counts = count_rows(complete_rows(rows.cells[:, places]))
     table = np.column_stack([entries[counts > 1], np.arange((counts > 1).sum())])
     name = " & ".join(str(column.name) for column in rows.of(places))
@@ -57,14 +57,14 @@ def combine(rows: Rows, places: list[int]) -> list[Relation]:
     combination = Combination(members, [*rows.of(places), hidden], table.tolist(), closed=False)
     number = rows.add(hidden, combination.implied(rows.cells[:, [*places, places[0]]], len(places)))
     lookups = [
-        Lookup([number, place], rows.of([number, place]), table[:, [-1, position]].tolist(), closed=False)
+        FunctionalDependency([number, place], rows.of([number, place]), table[:, [-1, position]].tolist(), closed=False)
         for position, place in enumerate(places)
     ]
     return [combination, *lookups]
 
 
-def find_combinations(rows: Rows, places: list[int]) -> Iterator[list[int]]:
-    """Disjoint sets of tightly tied columns, each grown from a column with many categories."""
+def find_combinations(rows: SearchRows, places: list[int]) -> Iterator[list[int]]:
+    """Disjoint sets of strongly dependent columns, each grown from a column with many categories."""
     counts = rows.count_values()
     cells = rows.cells[:_MOST_ROWS]
     codes = {place: pd.factorize(cells[:, place])[0] for place in places if counts[place] <= _MOST_COMBINATIONS}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchtt.tabular.columns import Levels, Numbers
-from torchtt.tabular.relations.base import FEWEST_TELLING_ROWS, Relation, Rows, complete_rows
+from torchtt.tabular.relations.base import FEWEST_TELLING_ROWS, Relation, SearchRows, complete_rows
 from torchtt.tabular.relations.orders import scale_of
 
 _LEAST_SHARE = 0.15
@@ -23,7 +23,7 @@ class Copy(Relation):
     repairs_fairly = True
 
     @classmethod
-    def with_flag(cls, rows: Rows, source: int, target: int) -> Copy:
+    def with_flag(cls, rows: SearchRows, source: int, target: int) -> Copy:
         """The relation, whose flag is added to `rows`."""
         flag = Levels(f"{rows.columns[target].name} = {rows.columns[source].name}", "boolean", "bool", [False, True])
         copy = cls([source, len(rows.columns), target], [rows.columns[source], flag, rows.columns[target]])
@@ -49,14 +49,14 @@ class Copy(Relation):
         return repaired
 
 
-def find_copies(rows: Rows, places: list[int]) -> Iterator[list[int]]:
+def find_copies(rows: SearchRows, places: list[int]) -> Iterator[list[int]]:
     """Pairs of columns that are equal in many held-out rows, and seldom by chance. The most often equal come first."""
     places = [place for place in places if isinstance(rows.columns[place], Numbers)]
     if len(places) < 2:
         return
     quantities = rows.quantities(places)[:_SCREENED_ROWS]
     for position, column in enumerate(rows.of(places)):
-        # Two columns that are both 0 are tied through their point masses already.
+        # Two columns that are both 0 are linked through their point masses already.
         quantities[np.isin(rows.cells[:_SCREENED_ROWS, places[position]], getattr(column, "atoms", ())), position] = (
             np.nan
         )
@@ -71,7 +71,7 @@ def find_copies(rows: Rows, places: list[int]) -> Iterator[list[int]]:
             yield members
 
 
-def _are_often_equal(rows: Rows, members: list[int]) -> bool:
+def _are_often_equal(rows: SearchRows, members: list[int]) -> bool:
     """Whether equal values are also far more frequent than values one step apart."""
     first, second = rows.of(members)
     if scale_of(first) != scale_of(second):

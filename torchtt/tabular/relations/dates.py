@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchtt.tabular.columns import Column, Numbers
 from torchtt.tabular.patterns.notations import NOTATIONS
-from torchtt.tabular.relations.base import Relation, Rows, complete_rows
+from torchtt.tabular.relations.base import Relation, SearchRows, complete_rows
 from torchtt.tabular.relations.lookups import MOST_EXCEPTIONS, Screen
 from torchtt.tabular.values import DAY, HOUR, MINUTE, from_wall_clock, to_wall_clock, where_known, zone_of
 
@@ -49,7 +49,7 @@ PARTS = {
     "minute": Part(lambda moments: moments.minute, MINUTE, count=60),
 }
 FINE_PARTS = ("weekday", "hour", "minute")
-"""The parts that change too quickly along a column for a smooth density to tie them to anything."""
+"""The parts that change too quickly along a column for a smooth density to link them to anything."""
 
 
 @dataclass
@@ -71,7 +71,9 @@ class DatePart(Relation):
     repairs_fairly = True
 
     @classmethod
-    def fit(cls, rows: Rows, members: list[int], part: str, zone: str | None, cells: np.ndarray) -> Iterator[DatePart]:
+    def fit(
+        cls, rows: SearchRows, members: list[int], part: str, zone: str | None, cells: np.ndarray
+    ) -> Iterator[DatePart]:
         """The ways in which the target may stand for the part: as a number, and by a table."""
         own = complete_rows(cells[:, members])
         columns = rows.of(members)
@@ -166,7 +168,7 @@ def _months_later(moments: np.ndarray, months: np.ndarray) -> np.ndarray:
     return np.minimum(start + moments - first, end - DAY + moments % DAY)
 
 
-def find_date_parts(rows: Rows, places: list[int]) -> Iterator[DatePart]:
+def find_date_parts(rows: SearchRows, places: list[int]) -> Iterator[DatePart]:
     """The columns that are parts of others, confirmed on held-out rows."""
     counts = rows.count_values()
     sources = [place for place in places if parts_of(rows.columns[place])]
@@ -181,7 +183,7 @@ def find_date_parts(rows: Rows, places: list[int]) -> Iterator[DatePart]:
                     yield from (way for way in ways if way.is_confirmed(rows.held_out, MOST_EXCEPTIONS))
 
 
-def _find_zone(rows: Rows, source: int, places: list[int]) -> str | None:
+def _find_zone(rows: SearchRows, source: int, places: list[int]) -> str | None:
     """For moments without a zone, one that turns them from UTC into the hours that another column holds."""
     column = rows.columns[source]
     if column.kind != "datetime" or "hour" not in parts_of(column):

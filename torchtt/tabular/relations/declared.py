@@ -8,11 +8,11 @@ import warnings
 from dataclasses import dataclass
 
 from torchtt.tabular.columns import Unmodelled
-from torchtt.tabular.relations.base import Relation, Rows, complete_rows
+from torchtt.tabular.relations.base import Relation, SearchRows, complete_rows
 from torchtt.tabular.relations.dates import PARTS, DatePart, own_zone, parts_of
 from torchtt.tabular.relations.formula_search import MOST_EXCEPTIONS, make_formula
-from torchtt.tabular.relations.formulas import Formula, Product, Sum
-from torchtt.tabular.relations.lookups import Lookup
+from torchtt.tabular.relations.formulas import Formula, Monomial, Sum
+from torchtt.tabular.relations.lookups import FunctionalDependency
 from torchtt.tabular.relations.orders import Order, scale_of
 
 _FORMS = (
@@ -29,7 +29,7 @@ class _Terms:
     constant: float
 
 
-def parse_relation(text: str, rows: Rows) -> Relation:
+def parse_relation(text: str, rows: SearchRows) -> Relation:
     """The relation that a text declares, checked against the rows.
 
     Raises:
@@ -50,7 +50,7 @@ def parse_relation(text: str, rows: Rows) -> Relation:
 class _Parser:
     """Reads the text as Python's syntax. Nothing in it is run."""
 
-    def __init__(self, text: str, rows: Rows) -> None:
+    def __init__(self, text: str, rows: SearchRows) -> None:
         self.text, self.rows = text, rows
         self.quoted = {f"_quoted_{number}": name for number, name in enumerate(re.findall("`([^`]*)`", text))}
 
@@ -60,7 +60,7 @@ class _Parser:
             code = code.replace(f"`{name}`", alias, 1)
         match ast.parse(re.sub("(?<![<>=])=(?!=)", "==", code).strip(), mode="eval").body:
             case ast.Compare(left, [ast.Eq()], [ast.Call(ast.Name("lookup"), sources, [])]) if sources:
-                return Lookup.fit(self.rows, self._members([*sources, left]), self.rows.cells)
+                return FunctionalDependency.fit(self.rows, self._members([*sources, left]), self.rows.cells)
             case ast.Compare(left, [ast.Eq()], [ast.Call(ast.Name(part), [source], [])]) if part in PARTS:
                 return self._date_part(self._members([source, left]), part)
             case ast.Compare(left, [ast.Eq()], [right]):
@@ -120,7 +120,7 @@ class _Parser:
         try:
             family, terms = Sum, self._sum(node)
         except SyntaxError:
-            family, terms = Product, self._product(node)
+            family, terms = Monomial, self._product(node)
         numbers = {place: number for place, number in terms.numbers.items() if number}
         members = self._checked([*numbers, target])
         self._require_numbers(members)

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchtt.tabular.columns import Column, Numbers
 from torchtt.tabular.patterns.axis import RoundNumbers
-from torchtt.tabular.relations.base import Rows, complete_rows
-from torchtt.tabular.relations.formulas import Formula, Product, Sum, clock_period
-from torchtt.tabular.relations.regression import Fit, Regression
+from torchtt.tabular.relations.base import SearchRows, complete_rows
+from torchtt.tabular.relations.formulas import Formula, Monomial, Sum, clock_period
+from torchtt.tabular.relations.regression import Regression, TrimmedFit
 from torchtt.tabular.values import TEMPORAL
 
 MOST_EXCEPTIONS = 0.02
@@ -23,7 +23,7 @@ _STANDARD_ERRORS = (5.0, 0.3)
 _HIGHEST_POWER = 4
 
 
-def find_formulas(rows: Rows, places: list[int]) -> Iterator[list[Formula]]:
+def find_formulas(rows: SearchRows, places: list[int]) -> Iterator[list[Formula]]:
     """For each formula among some columns, the ways to write it that hold on held-out rows, with the best first."""
     numeric = [place for place in places if rows.columns[place].numeric]
     if len(numeric) < 2:
@@ -38,14 +38,16 @@ def find_formulas(rows: Rows, places: list[int]) -> Iterator[list[Formula]]:
     if amounts.sum() >= 2:
         sizes = np.where(quantities == 0, np.nan, np.abs(quantities))[:, amounts]
         regression = Regression(np.log(sizes), noise[:, amounts] / sizes)
-        yield from _search(rows, np.array(numeric)[amounts].tolist(), regression, Product)
+        yield from _search(rows, np.array(numeric)[amounts].tolist(), regression, Monomial)
 
 
 def _is_an_amount(column: Column) -> bool:
     return column.kind not in TEMPORAL and not (isinstance(column, Numbers) and column.notation)
 
 
-def _search(rows: Rows, places: list[int], regression: Regression, family: type[Formula]) -> Iterator[list[Formula]]:
+def _search(
+    rows: SearchRows, places: list[int], regression: Regression, family: type[Formula]
+) -> Iterator[list[Formula]]:
     shares = np.array([regression.explained_share(feature) for feature in range(len(places))])
     seen: set[frozenset[int]] = set()
     wasted = 0
@@ -65,7 +67,7 @@ def _search(rows: Rows, places: list[int], regression: Regression, family: type[
 
 
 def _ways_to_write(
-    rows: Rows, places: list[int], regression: Regression, fit: Fit, family: type[Formula]
+    rows: SearchRows, places: list[int], regression: Regression, fit: TrimmedFit, family: type[Formula]
 ) -> list[Formula]:
     """The formula solved for each of its members in turn."""
     ways = []
@@ -99,17 +101,19 @@ def _share_upset(formula: Formula, ways: list[Formula], cells: np.ndarray) -> fl
     return round(max(float(broken.mean()) for broken in others), 1)
 
 
-def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula], leeway: float) -> Formula | None:
+def _tidied(
+    rows: SearchRows, members: list[int], fit: TrimmedFit, family: type[Formula], leeway: float
+) -> Formula | None:
     """The formula with the simplest numbers within `leeway` standard errors of the fit's."""
     coefficients = [_simplest(*pair) for pair in zip(fit.coefficients[:-1], leeway * fit.errors[:-1], strict=True)]
-    if family is Product:
+    if family is Monomial:
         coefficients = (2 * fit.coefficients[:-1]).round() / 2
         # A plain multiple of one column is found as a sum.
         if np.abs(coefficients).max() > _HIGHEST_POWER or coefficients.tolist() == [1]:
             return None
     if not np.all(coefficients):
         return None
-    formula = make_formula(family, rows, members, np.asarray(coefficients).tolist(), float(family is Product))
+    formula = make_formula(family, rows, members, np.asarray(coefficients).tolist(), float(family is Monomial))
     own = rows.cells[:, members][fit.inliers]
     misses = formula.misses(own)
     if family is Sum:
@@ -126,7 +130,7 @@ def _tidied(rows: Rows, members: list[int], fit: Fit, family: type[Formula], lee
 
 
 def make_formula(
-    family: type[Formula], rows: Rows, members: list[int], coefficients: list[float], constant: float
+    family: type[Formula], rows: SearchRows, members: list[int], coefficients: list[float], constant: float
 ) -> Formula:
     """A formula with given numbers, and with what it needs to know about its members' ranges."""
     quantities = rows.quantities(members)
@@ -167,5 +171,7 @@ def _awkwardness(formula: Formula) -> tuple[bool, int]:
     subtractions = sum(coefficient < 0 for coefficient in formula.coefficients)
     if not isinstance(target, Numbers):
         return bool(subtractions), subtractions
-    mostly_round = any(isinstance(bend, RoundNumbers) and bend.share_of_tens > 0.5 for bend in target.axis)
+    mostly_round = any(
+        isinstance(transform, RoundNumbers) and transform.share_of_tens > 0.5 for transform in target.axis
+    )
     return mostly_round or bool(subtractions and target.atoms), subtractions

@@ -202,7 +202,7 @@ class Sum(Formula):
 
 
 @dataclass
-class Product(Formula):
+class Monomial(Formula):
     """target = constant · Π source ** coefficient."""
 
     def _calculate(self, sources: np.ndarray) -> np.ndarray:
@@ -247,3 +247,7 @@ def _times(factor: float, text: str) -> str:
     if 0 < factor < 1 and factor == 1 / round(1 / factor) and factor != round(factor, 4):
         return f"{text} / {round(1 / factor)}"
     return f"{_number(factor)} * {text}"
+
+
+Product = Monomial
+"""The name in released pickles."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchtt.tabular.columns import Numbers
-from torchtt.tabular.relations.base import Relation, Rows, complete_rows
+from torchtt.tabular.relations.base import Relation, SearchRows, complete_rows
 
 MOST_EXCEPTIONS = 0.01
 # A class that a measurement nearly separates is no rule, so bands are held to more.
@@ -25,19 +25,22 @@ _MOST_COLUMNS_IN_PAIRS = 40
 
 
 @dataclass
-class Lookup(Relation):
+class FunctionalDependency(Relation):
     """The target is listed for each key, a combination of the sources' values. A new key settles nothing.
 
     Attributes:
         table: One row of cells for each key, with the target's last.
         closed: Whether the table seems to hold all keys that occur.
+
+    References:
+        Kivinen and Mannila (1995), Approximate inference of functional dependencies from relations.
     """
 
     table: list[list[float]]
     closed: bool
 
     @classmethod
-    def fit(cls, rows: Rows, members: list[int], cells: np.ndarray) -> Lookup:
+    def fit(cls, rows: SearchRows, members: list[int], cells: np.ndarray) -> FunctionalDependency:
         """List the most frequent target of each key in the cells."""
         entries, counts = count_rows(complete_rows(cells[:, members]))
         entries = entries[np.argsort(-counts, kind="stable")]
@@ -93,9 +96,9 @@ class Bands(Relation):
     values: list[float]
 
     @classmethod
-    def fit(cls, rows: Rows, members: list[int], cells: np.ndarray) -> Bands:
+    def fit(cls, rows: SearchRows, members: list[int], cells: np.ndarray) -> Bands:
         """Join neighbouring keys that have the same target."""
-        entries = np.array(sorted(Lookup.fit(rows, members, cells).table)).reshape(-1, 2)
+        entries = np.array(sorted(FunctionalDependency.fit(rows, members, cells).table)).reshape(-1, 2)
         keys, values = entries.T
         firsts = np.diff(values, prepend=np.nan) != 0
         lasts = np.roll(firsts, -1)
@@ -156,7 +159,11 @@ class Screen:
         return self.targets[(share <= 0.15 * self.by_chance) & (compared * self.by_chance >= 6)].tolist()
 
 
-def find_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator[Relation]:
+Lookup = FunctionalDependency
+"""The name in released pickles."""
+
+
+def find_lookups(rows: SearchRows, sources: list[int], targets: list[int]) -> Iterator[Relation]:
     """Lookups and bands from one source, confirmed on held-out rows. Sources with fewer values come first.
 
     Args:
@@ -181,7 +188,7 @@ def find_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator
                 yield from _confirmed_lookup(rows, members)
 
 
-def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Iterator[Relation]:
+def find_pair_lookups(rows: SearchRows, sources: list[int], targets: list[int]) -> Iterator[Relation]:
     """Lookups from two sources, among the columns with the fewest values. The arguments are `find_lookups`'."""
     counts = rows.count_values()
     repeated = _are_repeated(rows, counts)
@@ -192,7 +199,10 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
     @cache
     def nearly_explains(source: int, target: int) -> bool:
         """If one source does, a second would only memorise the exceptions."""
-        return Lookup.fit(rows, [source, target], rows.searched).share_broken(rows.searched) <= 5 * MOST_EXCEPTIONS
+        return (
+            FunctionalDependency.fit(rows, [source, target], rows.searched).share_broken(rows.searched)
+            <= 5 * MOST_EXCEPTIONS
+        )
 
     for first, second in sorted(itertools.combinations(codes, 2), key=lambda pair: counts[list(pair)].prod()):
         keys = codes[first] * counts[second] + codes[second]
@@ -205,11 +215,11 @@ def find_pair_lookups(rows: Rows, sources: list[int], targets: list[int]) -> Ite
                 yield from _confirmed_lookup(rows, [first, second, target])
 
 
-def _repeated_targets(rows: Rows, counts: np.ndarray, targets: list[int]) -> list[int]:
+def _repeated_targets(rows: SearchRows, counts: np.ndarray, targets: list[int]) -> list[int]:
     return [target for target in targets if counts[target] * _FEWEST_ROWS_A_KEY <= len(rows.cells)]
 
 
-def _are_repeated(rows: Rows, counts: np.ndarray) -> np.ndarray:
+def _are_repeated(rows: SearchRows, counts: np.ndarray) -> np.ndarray:
     """Whether each column's values recur. A measurement that recurs only with its whole row does not count."""
     distinct_rows = pd.util.hash_pandas_object(pd.DataFrame(rows.cells), index=False).nunique()
     measured = np.array([isinstance(column, Numbers) for column in rows.columns])
@@ -220,12 +230,12 @@ def _codes(cells: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(cells), np.nan, pd.factorize(cells)[0])
 
 
-def _confirmed_lookup(rows: Rows, members: list[int]) -> Iterator[Relation]:
-    if Lookup.fit(rows, members, rows.searched).is_confirmed(rows.held_out, MOST_EXCEPTIONS):
-        yield Lookup.fit(rows, members, rows.cells)
+def _confirmed_lookup(rows: SearchRows, members: list[int]) -> Iterator[Relation]:
+    if FunctionalDependency.fit(rows, members, rows.searched).is_confirmed(rows.held_out, MOST_EXCEPTIONS):
+        yield FunctionalDependency.fit(rows, members, rows.cells)
 
 
-def _confirmed_bands(rows: Rows, members: list[int], counts: np.ndarray) -> Bands | None:
+def _confirmed_bands(rows: SearchRows, members: list[int], counts: np.ndarray) -> Bands | None:
     bands = Bands.fit(rows, members, rows.cells)
     values, keys = counts[members[1]], counts[members[0]]
     if not 0 < len(bands.values) <= min(values + 1, keys / 2):

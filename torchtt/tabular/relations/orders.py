@@ -9,10 +9,10 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from torchtt.tabular.columns import Column, Numbers
-from torchtt.tabular.relations.base import FEWEST_TELLING_ROWS, Relation, Rows, complete_rows
+from torchtt.tabular.relations.base import FEWEST_TELLING_ROWS, Relation, SearchRows, complete_rows
 from torchtt.tabular.values import TEMPORAL
 
-# Among tied measurements an order often holds in most rows by accident, whereas two dates are ordered for a reason.
+# Among correlated measurements an order often holds in most rows by accident, but two dates are ordered for a reason.
 _MOST_EXCEPTIONS = 0.001
 _MOST_EXCEPTIONS_OF_A_BOUND = 0.02
 # An order that unrelated rows break less often than this says little more than the columns' ranges.
@@ -51,6 +51,9 @@ class Order(Relation):
 
         A smooth density spills over the bound what belongs just inside it. Drawing those rows again would thin out
         the rows near the bound, whereas mirroring gives them back.
+
+        References:
+            Schuster (1985), Incorporating support constraints into nonparametric estimators of densities.
         """
         reflected = own.copy()
         moved = np.where(movable.all(1), rng.integers(2, size=len(own)), movable[:, 1])
@@ -87,7 +90,7 @@ def scale_of(column: Column) -> str:
     return column.kind if column.kind in TEMPORAL else "number"
 
 
-def find_orders(rows: Rows, places: list[int]) -> list[Order]:
+def find_orders(rows: SearchRows, places: list[int]) -> list[Order]:
     """The orders that held-out rows confirm, without those that follow from the others. The most telling come first."""
     counts = rows.count_values()
     scales: dict[str, list[int]] = {}
@@ -107,8 +110,8 @@ def find_orders(rows: Rows, places: list[int]) -> list[Order]:
 def _within_budget(orders: list[Order], cells: np.ndarray) -> Iterator[Order]:
     """The orders of dates, and the first of the others that few rows break between them.
 
-    Among hundreds of tied measurements, many pairs are nearly ordered by accident. Each has few exceptions, but
-    together they would make many normal rows anomalies.
+    Among hundreds of correlated measurements, many pairs are nearly ordered by accident. Each has few exceptions,
+    but together they would make many normal rows anomalies.
     """
     broken = np.zeros(len(cells), dtype=bool)
     for order in orders:
@@ -120,7 +123,7 @@ def _within_budget(orders: list[Order], cells: np.ndarray) -> Iterator[Order]:
         yield order
 
 
-def _candidates(rows: Rows, places: list[int], allowed: float) -> Iterator[list[int]]:
+def _candidates(rows: SearchRows, places: list[int], allowed: float) -> Iterator[list[int]]:
     """Pairs that are ordered within the first rows, but not across them."""
     quantities = rows.quantities(places)[: min(_SCREENED_ROWS, len(rows.searched))]
     within, across = np.zeros((2, len(places), len(places)), dtype=np.uint8)

@@ -17,7 +17,7 @@ _FLOAT_ERROR = 1e-13
 
 
 @dataclass
-class Fit:
+class TrimmedFit:
     """A least-squares fit of one feature by others that ignores outlying rows.
 
     Attributes:
@@ -45,6 +45,9 @@ class Regression:
     Args:
         features: The rows.
         noise: How far rounding may have moved each entry.
+
+    References:
+        Efroymson (1960), Multiple regression analysis.
     """
 
     def __init__(self, features: np.ndarray, noise: np.ndarray) -> None:
@@ -83,7 +86,7 @@ class Regression:
             explained += gains[best]
         return explained
 
-    def exact_fit(self, target: int) -> Fit | None:
+    def exact_fit(self, target: int) -> TrimmedFit | None:
         """The exact fit of a feature that has the fewest exceptions and no needless term, if one is found."""
         fit, best = self.fit([target]), None
         while fit is not None and len(fit.members) <= MOST_TERMS:
@@ -94,7 +97,7 @@ class Regression:
                 best = fit
         return best and self._pruned(best)
 
-    def fit(self, members: list[int]) -> Fit | None:
+    def fit(self, members: list[int]) -> TrimmedFit | None:
         """Fit the last member by the others; None if too few rows have them all."""
         rows = np.flatnonzero(self.known[:, members].all(1))
         if len(rows) < len(members) + _FEWEST_SPARE_ROWS:
@@ -110,9 +113,9 @@ class Regression:
                 break
         scatter = max(np.sqrt(np.mean(misses[kept] ** 2)), 100 * _FLOAT_ERROR * np.abs(own[:, -1]).max())
         is_exact = bool((misses <= rounding).mean() > 0.8)
-        return Fit(members, coefficients, errors, rows, rows[kept], is_exact, float(scatter))
+        return TrimmedFit(members, coefficients, errors, rows, rows[kept], is_exact, float(scatter))
 
-    def _next_term(self, fit: Fit, rows: np.ndarray) -> int | None:
+    def _next_term(self, fit: TrimmedFit, rows: np.ndarray) -> int | None:
         """The feature that lowers the squared error most, each judged on the rows that have it."""
         self.steps += 1
         own = self.features[rows[:, None], fit.members]
@@ -126,7 +129,7 @@ class Regression:
         best = max(evidence, key=evidence.__getitem__, default=None)
         return best if best is not None and evidence[best] > self.least_evidence else None
 
-    def _shortlist(self, fit: Fit, residual: np.ndarray, rows: np.ndarray) -> list[int]:
+    def _shortlist(self, fit: TrimmedFit, residual: np.ndarray, rows: np.ndarray) -> list[int]:
         """The features that go most with the residual or with the target itself."""
         spread_out = np.zeros(len(self.features), dtype=np.float32)
         spread_out[rows] = residual
@@ -152,7 +155,7 @@ class Regression:
             return 0.0
         return float(-known.sum() * np.log(max(1 - shared**2 / (own * left), 1e-12)))
 
-    def _pruned(self, fit: Fit) -> Fit | None:
+    def _pruned(self, fit: TrimmedFit) -> TrimmedFit | None:
         for term in fit.members[:-1]:
             shorter = self.fit([member for member in fit.members if member != term])
             if shorter and shorter.is_exact and not _is_better(fit, shorter):
@@ -160,7 +163,7 @@ class Regression:
         return fit if len(fit.members) > 1 else None
 
 
-def _is_better(fit: Fit, other: Fit) -> bool:
+def _is_better(fit: TrimmedFit, other: TrimmedFit) -> bool:
     """Whether one exact fit has clearly fewer exceptions than another, or clearly smaller residuals."""
     gain = len(fit.inliers) / len(fit.rows) - len(other.inliers) / len(other.rows)
     return gain > 0.002 or fit.scatter < 0.7 * other.scatter

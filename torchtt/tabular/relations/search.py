@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from torchtt.tabular.columns import Levels, Unmodelled
+from torchtt.tabular.dependence import find_dependences
 from torchtt.tabular.gaps import GapGroup
 from torchtt.tabular.inference import infer_columns
-from torchtt.tabular.relations.base import Relation, Rows
+from torchtt.tabular.relations.base import Relation, SearchRows
 from torchtt.tabular.relations.combinations import combine, find_combinations
 from torchtt.tabular.relations.copies import Copy, find_copies
 from torchtt.tabular.relations.dates import PARTS, DatePart, find_date_parts, own_zone, parts_of, read_part
@@ -21,7 +22,6 @@ from torchtt.tabular.relations.graph import Graph
 from torchtt.tabular.relations.lookups import find_lookups, find_pair_lookups
 from torchtt.tabular.relations.orders import Order, find_orders, scale_of
 from torchtt.tabular.relations.trend_search import TrendSearch
-from torchtt.tabular.ties import find_ties
 from torchtt.tabular.values import DAY, TEMPORAL
 
 _FEWEST_ROWS = 40
@@ -33,7 +33,7 @@ _FORMULA_ROUNDS = 3
 _MOST_SOURCELESS = 0.02
 
 
-class Search:
+class RelationSearch:
     """Finds relations, and adds the hidden columns that they need to `rows`.
 
     Args:
@@ -44,13 +44,13 @@ class Search:
         trends: Whether to look for trends and frequent equality, which Gaussian blocks would learn again.
     """
 
-    def __init__(self, rows: Rows, width: int, gaps: Sequence[GapGroup], atoms: bool, trends: bool) -> None:
+    def __init__(self, rows: SearchRows, width: int, gaps: Sequence[GapGroup], atoms: bool, trends: bool) -> None:
         self.rows, self.atoms, self.trends, self.graph = rows, atoms, trends, Graph()
         varies = rows.count_values() > 1
         self.places = [place for place in range(width) if varies[place]]
         self.places = [place for place in self.places if _can_be_related(rows, place)]
         self.flags = [group.flag for group in gaps if group.flag is not None]
-        self.tied_gaps = {place for group in gaps if group.flag is not None for place in group.places}
+        self.informative_gaps = {place for group in gaps if group.flag is not None for place in group.places}
 
     def run(self, declared: Sequence[Relation], automatic: bool) -> Graph:
         """The declared relations and, if `automatic`, those that are found."""
@@ -77,10 +77,10 @@ class Search:
         return self.graph
 
     def _may_explain(self, sources: list[int], target: int) -> bool:
-        """Whether a column can be computed from some others: once, not from itself, and not from reasoned gaps."""
+        """Whether a column can be computed from some others: once, not from itself, and not from informative gaps."""
         if target in self.graph.computing or target in self.graph.ancestors(sources):
             return False
-        gappy = [source for source in sources if source in self.tied_gaps]
+        gappy = [source for source in sources if source in self.informative_gaps]
         cells = self.rows.cells
         return not gappy or (np.isnan(cells[:, gappy]).any(1) & ~np.isnan(cells[:, target])).mean() <= _MOST_SOURCELESS
 
@@ -154,7 +154,7 @@ class Search:
         """Add the hidden columns of combinations, and return their places."""
         hidden = []
         for places in find_combinations(self.rows, [each for each in self.places if each not in self.graph.computing]):
-            if self.tied_gaps.isdisjoint(places):
+            if self.informative_gaps.isdisjoint(places):
                 for relation in combine(self.rows, places):
                     self.graph.add(relation)
                 hidden.append(len(self.rows.columns) - 1)
@@ -166,7 +166,7 @@ class Search:
             self.graph.add(trend)
 
     def _add_hidden_parts(self) -> None:
-        """Give the density the weekday and the hour of a date where other columns are tied to them."""
+        """Give the density the weekday and the hour of a date where other columns depend on them."""
         present = {(*relation.sources, relation.part) for relation in self.graph if isinstance(relation, DatePart)}
         dates = [place for place in self.places if self.rows.columns[place].kind == "datetime"]
         wanted = [(place, part) for place in dates for part in ("weekday", "hour") if (place, part) not in present]
@@ -179,12 +179,14 @@ class Search:
                 continue
             values = read_part(date, cells[:, place], part, own_zone(date))
             known = ~np.isnan(values)
-            if find_ties(self.rows.of(others), cells[known][:, others], values[known, None] == np.arange(count)).any():
+            if find_dependences(
+                self.rows.of(others), cells[known][:, others], values[known, None] == np.arange(count)
+            ).any():
                 column = Levels(f"{part} of {date.name}", "integer", "int64", list(range(count)))
                 self.graph.add(DatePart([place, self.rows.add(column, values)], [date, column], part, own_zone(date)))
 
 
-def _can_be_related(rows: Rows, place: int) -> bool:
+def _can_be_related(rows: SearchRows, place: int) -> bool:
     """Whether a column is modelled, and floats can hold its quantities and their squares."""
     column = rows.columns[place]
     if not column.numeric:

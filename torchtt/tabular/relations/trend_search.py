@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.stats import skew
 
 from torchtt.tabular.columns import Column, Levels, Numbers
-from torchtt.tabular.relations.base import Rows, complete_rows
+from torchtt.tabular.relations.base import SearchRows, complete_rows
 from torchtt.tabular.relations.trends import Trend, as_numbers, link
 
 # A trend must cut a column's mean deviation to this share on held-out rows.
@@ -43,7 +43,7 @@ _SOLVABLE = 3.0
 
 
 @dataclass
-class _Source:
+class _Predictor:
     """A column as regression features, tabulated at knots."""
 
     knots: np.ndarray
@@ -51,7 +51,7 @@ class _Source:
     """The features (knots, features): a dense array for a curve, and a sparse identity for a list."""
 
     @classmethod
-    def of(cls, column: Column, cells: np.ndarray) -> _Source | None:
+    def of(cls, column: Column, cells: np.ndarray) -> _Predictor | None:
         """A curve for numbers, and one feature for each value of a list; None if the list is too long."""
         known = cells[~np.isnan(cells)]
         if not isinstance(column, Numbers):
@@ -91,11 +91,11 @@ class TrendSearch:
         places: The columns to use.
     """
 
-    def __init__(self, rows: Rows, places: list[int]) -> None:
+    def __init__(self, rows: SearchRows, places: list[int]) -> None:
         self.rows = rows
         gaps = np.isnan(rows.searched)
         places = [place for place in places if gaps[:, place].mean() < 0.3]
-        self.sources: dict[int, _Source] = {}
+        self.sources: dict[int, _Predictor] = {}
         self.blocks: dict[int, slice] = {}
         self.targets = [place for place in places if _may_have_a_trend(rows.columns[place])]
         if not self.targets or len(places) > _MOST_COLUMNS or len(rows.searched) < _FEWEST_ROWS:
@@ -103,7 +103,7 @@ class TrendSearch:
             return
         width = 0
         for place in places:
-            source = _Source.of(rows.columns[place], rows.cells[:, place])
+            source = _Predictor.of(rows.columns[place], rows.cells[:, place])
             if source is not None and width + source.table.shape[1] <= _MOST_FEATURES:
                 self.sources[place], self.blocks[place] = source, slice(width, width + source.table.shape[1])
                 width = self.blocks[place].stop
@@ -227,12 +227,12 @@ class TrendSearch:
             return None
         values, parts = values[complete], [self.sources[source].features(cells[complete, source]) for source in sources]
         design, half = sparse.hstack(parts, format="csr"), len(values) // 2
-        first = _Fit.of(design[:half], values[:half])
+        first = _LocationScale.of(design[:half], values[:half])
         misses, log_widths = first.misses(design[half:], values[half:])
         if np.abs(misses).mean() > self._most_left(sources) * np.abs(values - np.median(values)).mean():
             return None
-        fit = _Fit.of(design, values)
-        # Under a Laplace law, this is what varying widths gain on the held-out rows.
+        fit = _LocationScale.of(design, values)
+        # Under a Laplace distribution, this is what varying widths gain on the held-out rows.
         if np.log(np.abs(misses).mean() / np.abs(misses / np.exp(log_widths)).mean()) - log_widths.mean() < _WIDTH_GAIN:
             fit.log_widths[:] = 0
         return self._trend(target, sources, scale, fit, parts, values)
@@ -242,7 +242,7 @@ class TrendSearch:
         target: int,
         sources: list[int],
         scale: float,
-        fit: _Fit,
+        fit: _LocationScale,
         parts: list[sparse.csr_array],
         values: np.ndarray,
     ) -> Trend:
@@ -277,14 +277,14 @@ class TrendSearch:
 
 
 @dataclass
-class _Fit:
+class _LocationScale:
     """The weights of the features, and then a constant, for a target's centre and for its residual's log-width."""
 
     effects: np.ndarray
     log_widths: np.ndarray
 
     @classmethod
-    def of(cls, design: sparse.csr_array, values: np.ndarray) -> _Fit:
+    def of(cls, design: sparse.csr_array, values: np.ndarray) -> _LocationScale:
         """Ridge regressions, in which far outliers count little."""
         counts = np.ones(len(values))
         for _ in range(_ROBUST_ROUNDS):

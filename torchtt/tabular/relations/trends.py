@@ -1,7 +1,7 @@
 """A column that nearly follows from several others, such as a price from a weight and three grades.
 
-A density's hidden states blur such a tie. So the density gets what is left of the column, its residual, as a hidden
-column, and the column is computed from that. No row can break a trend.
+A density's hidden states blur such a dependence. So the density gets the column's residual as a hidden column,
+and the column is computed from that. No row can break a trend.
 """
 
 from __future__ import annotations
@@ -26,8 +26,11 @@ class Trend(Relation):
         log_widths: Likewise the logarithm of its factor on the residual.
         scale: The link is asinh(position / scale), which is a logarithm for large values; 0 for no link.
         marks: For each point mass of the target, the residual that stands for it.
-        solvable: Whether each source is tied tightly enough to be found from the target.
+        solvable: Whether each source has a strong enough effect to be found from the target.
         span: The least and the greatest cell of the target that should be drawn.
+
+    References:
+        Rigby and Stasinopoulos (2005), Generalized additive models for location, scale and shape.
     """
 
     knots: list[list[float]]
