@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import nn
+from torch.compiler import is_dynamo_compiling
 from torch.nn.modules import module as torch_module
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -41,11 +41,11 @@ def refresh_weights(module: nn.Module) -> None:
 
 
 def current_tensor(module: nn.Module, name: str) -> Any:
-    """A parameter or buffer, several times as fast as ``module.name``, which would show in one row's time.
+    """A parameter or buffer, twice as fast as ``module.name``, which would show in one row's time.
 
     A pruned or parametrised one is computed from what is registered in its place.
     """
-    if not torch.compiler.is_compiling():
+    if not is_dynamo_compiling():
         try:
             return module.__getattr__(name)
         except AttributeError:

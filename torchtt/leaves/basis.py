@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtt._support.hooks import current_tensor
 from torchtt._support.tracing import can_read_values
 from torchtt.bases.base import TABLE, Basis, Moments
 from torchtt.bases.features import Features
@@ -46,8 +47,8 @@ class BasisLeaf(Leaf):
         Raises:
             ValueError: If the buffers are those of no such basis, as after ``to_empty``.
         """
-        buffers = {name: getattr(self, name) for name in self._remembered_numbers}
-        if buffers and all(map(can_read_values, buffers.values())):
+        buffers = {name: current_tensor(self, name) for name in self._remembered_numbers}
+        if buffers and can_read_values(next(iter(buffers.values()))):
             numbers = {name: buffer.tolist() for name, buffer in buffers.items()}
             if numbers != self._remembered_numbers:
                 self._remember(self._checked_basis_from(numbers))
