@@ -109,6 +109,11 @@ class Spline(LineBasis):
             del arguments["periodic"]
         return arguments
 
+    def __repr__(self) -> str:
+        # The first release's checkpoints are matched by this text.
+        fields = ", ".join(f"{name}={value!r}" for name, value in Spline.arguments(self).items())
+        return f"{type(self).__qualname__}({fields})"
+
     @property
     def has_point_masses(self) -> bool:
         return bool(self.atoms)
