@@ -105,7 +105,7 @@ def test_reals_keep_their_decimals_and_events_count_both_ends(dtype):
     table = table.assign(gain=rng.exponential(9, 4000).round(1) * (rng.random(4000) < 0.5)).astype(dtype)
     estimator = TableDensity(**BRIEF).fit(table)
     assert estimator.columns_["note"].tolist() == ["rounded to 0.01", "", "rounded to 0.1; own mass at 0.0"]
-    rows = estimator.sample(40_000)
+    rows = estimator.sample(40_000, critic=False)
     hundredths, seen = ((part["size"].astype(float) * 100).round() for part in (rows, table))
     assert (rows["size"] == (hundredths / 100).astype(dtype)).all() and hundredths.min() == 1
     assert rows["free"].nunique() > 39_000

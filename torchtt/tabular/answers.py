@@ -88,9 +88,10 @@ class Question:
         column = self.column
         if isinstance(column, Levels):
             return pd.DataFrame(self._shares(column), columns=column.labels())
-        blank = np.full((1, self.joint.density.d), math.nan)
-        levels = np.arange(1, _BINS) / _BINS
-        cuts = ask_conditional(self.joint.density, blank, self.place, partial(_quantiles, levels=levels))[0]
+        # One row for each level, so that a single bisection finds them all.
+        blank = np.full((_BINS - 1, self.joint.density.d), math.nan)
+        with torch.no_grad():
+            cuts = self.joint.density.conditional(blank, self.place).quantile(np.arange(1, _BINS) / _BINS).numpy()
         cuts = np.unique(column.rounded(column.cells_at(cuts)))
         if self.relations:
             values, weights = self._pieces()
