@@ -1,75 +1,103 @@
 """Outliers, wrong cells and gaps in real tables, beside the tools that people use for each."""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.stats import kstest
+from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.covariance import LedoitWolf
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import NearestNeighbors
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from experiments.common import arguments, print_table, timed
+from experiments.tables import NEW_TABLES, halves, r_table
 from torchtt.tabular import TableDensity
 
-PARTS = ("outliers", "features", "cells", "imputation")
-TABLES = ("credit", "telco", "diamonds", "lending", "storms", "txhousing")
+PARTS = ("classes", "outliers", "features", "cells", "imputation")
+# Tables on which no default was chosen: the R package, the column of classes, and the columns that give it away.
+CLASS_TABLES = {
+    "CreditCard": ("AER", "card", ["share", "expenditure"]),
+    "HMDA": ("AER", "deny", []),
+    "flchain": ("survival", "death", ["chapter", "futime"]),
+    "nassCDS": ("DAAG", "dead", ["injSeverity"]),
+    "attrition": ("modeldata", "Attrition", []),
+    "mlc_churn": ("modeldata", "churn", []),
+    "cells": ("modeldata", "class", ["case"]),
+    "ad_data": ("modeldata", "Class", []),
+    "email": ("openintro", "spam", ["time"]),
+}
+# On complete rows, anomaly scores do not depend on the density, so the cheapest one serves.
+CHEAPEST = {"components": 1, "options": {"ranks": 1, "max_steps": 1, "blocks": False}}
 MOST_NORMAL_ROWS = 3_000
 MOST_ANOMALIES = 1_000
-MOST_TABLE_ROWS = 4_000
 NEIGHBOURS = 5
 HIDDEN_SHARE = 0.2
 CORRUPTED_ROWS = 500
 TREES_FOR_EACH_CLASS = 60
 
 
-def split_outliers(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Labelled(NamedTuple):
+    """Complete rows, and whether each is an anomaly."""
+
+    name: str
+    rows: pd.DataFrame
+    is_anomaly: np.ndarray
+
+
+def adbench_sets(folder: Path) -> Iterator[Labelled]:
+    """The sets in a folder of ADBench's files."""
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as arrays:
+            yield Labelled(path.stem.lstrip("0123456789_"), pd.DataFrame(arrays["X"].astype(float)), arrays["y"] == 1)
+
+
+def class_sets() -> Iterator[Labelled]:
+    """Tables whose rarer class stands for the anomalies, as in most of ADBench."""
+    for name, (package, label, giveaways) in CLASS_TABLES.items():
+        table = r_table(package, name).drop(columns=giveaways).dropna()
+        classes = table.pop(label)
+        yield Labelled(name, table, (classes == classes.value_counts().idxmin()).to_numpy())
+
+
+def split_outliers(x: pd.DataFrame, is_anomaly: np.ndarray, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Half of the normal rows to train on, other rows to test on, and whether each of those is an anomaly."""
-    with np.load(path) as arrays:
-        x, is_anomaly = arrays["X"].astype(float), arrays["y"] == 1
     rng = np.random.default_rng(seed)
     normal, anomalies = (rng.permutation(np.flatnonzero(rows)) for rows in (~is_anomaly, is_anomaly))
     count = min(len(normal) // 2, MOST_NORMAL_ROWS)
     test = np.concatenate([normal[count : count + MOST_NORMAL_ROWS], anomalies[:MOST_ANOMALIES]])
-    return x[normal[:count]], x[test], is_anomaly[test]
+    return x.iloc[normal[:count]], x.iloc[test], is_anomaly[test]
 
 
-def neighbour_distances(training: np.ndarray, test: np.ndarray) -> np.ndarray:
-    """The mean distance to the nearest standardised training rows."""
-    scaler = StandardScaler().fit(training)
+def neighbour_distances(training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    """The mean distance to the nearest training rows, with numbers standardised and categories one-hot."""
+    one_hot = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    training, test = training.rename(columns=str), test.rename(columns=str)
+    numbers = make_column_selector(dtype_include="number")
+    scaler = make_column_transformer((StandardScaler(), numbers), remainder=one_hot).fit(training)
     search = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(scaler.transform(training))
     return search.kneighbors(scaler.transform(test))[0].mean(1)
 
 
-def mahalanobis_distances(training: np.ndarray, test: np.ndarray) -> np.ndarray:
+def mahalanobis_distances(training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
     """The squared distance from the training rows' mean, under their shrunk covariance."""
     return LedoitWolf().fit(training).mahalanobis(test)
 
 
-def outlier_rows(paths: list[Path], peer: Any, options: Any) -> Iterator[list[Any]]:
+def outlier_rows(sets: Iterable[Labelled], peer: Any, seed: int) -> Iterator[list[Any]]:
     """The AUROC of both methods on each set, and the calibration on its normal test rows."""
-    areas = []
-    for path in paths:
-        training, test, is_anomaly = split_outliers(path, options.seed)
-        estimator, seconds = timed(new_estimator(options).fit, training)
-        scores = estimator.anomaly_scores(test)
-        areas.append([roc_auc_score(is_anomaly, values) for values in (scores, peer(training, test))])
+    figures = []
+    for name, rows, labels in sets:
+        training, test, is_anomaly = split_outliers(rows, labels, seed)
+        scores = TableDensity(random_state=seed, **CHEAPEST).fit(training).anomaly_scores(test)
+        areas = [roc_auc_score(is_anomaly, values) for values in (scores, peer(training, test))]
         normal = scores[~is_anomaly]
-        calibration = f"{(normal > 0.95).mean():.3f}", f"{kstest(normal, 'uniform').statistic:.3f}"
-        shape = "{:,} × {}".format(*training.shape)
-        yield [path.stem.lstrip("0123456789_"), shape, *decimals(areas[-1]), *calibration, f"{seconds:.0f}"]
-    yield ["mean", "", *decimals(np.mean(areas, axis=0)), "", "", ""]
-
-
-def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The first rows of a table's two halves."""
-    table = pd.read_csv(folder / "mixed" / f"{name}.csv.gz")
-    middle = len(table) // 2
-    return table[:middle].head(MOST_TABLE_ROWS), table[middle:].head(MOST_TABLE_ROWS).reset_index(drop=True)
+        figures.append([*areas, (normal > 0.95).mean(), kstest(normal, "uniform").statistic])
+        yield [name, "{:,} × {}".format(*training.shape), *decimals(figures[-1])]
+    yield ["mean", "", *decimals(np.mean(figures, axis=0))]
 
 
 class GappyFit(NamedTuple):
@@ -89,7 +117,7 @@ def gappy_fit(name: str, options: Any) -> GappyFit:
     if name not in FITS:
         truth = halves(options.data, name)[0]
         gappy = truth.mask(np.random.default_rng(options.seed).random(truth.shape) < HIDDEN_SHARE)
-        FITS[name] = GappyFit(truth, gappy, *timed(new_estimator(options).fit, gappy))
+        FITS[name] = GappyFit(truth, gappy, *timed(TableDensity(random_state=options.seed).fit, gappy))
     return FITS[name]
 
 
@@ -170,7 +198,7 @@ def coverage(estimator: TableDensity, truth: pd.DataFrame, gappy: pd.DataFrame) 
             inside.append(values[hidden].between(bounds[0.05], bounds[0.95]).mean())
             # An interval that ends on a frequent value holds all its rows, and so must cover more than 90%.
             is_smooth.append(values.value_counts(normalize=True).max() < 0.05)
-    return float(np.mean(inside)), float(np.mean(inside, where=is_smooth))
+    return float(np.mean(inside)), float(np.mean(inside, where=is_smooth)) if any(is_smooth) else np.nan
 
 
 def imputation_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
@@ -183,12 +211,7 @@ def imputation_rows(names: list[str], options: Any) -> Iterator[list[Any]]:
         errors = [relative_error(truth, gappy, result) for result in (filled, boosted)]
         figures.append([*errors, *coverage(estimator, truth, gappy)])
         yield [name, *decimals(figures[-1]), f"{fit_seconds:.0f} + {seconds:.0f}", f"{peer_seconds:.0f}"]
-    yield ["mean", *decimals(np.mean(figures, axis=0)), "", ""]
-
-
-def new_estimator(options: Any) -> TableDensity:
-    """The estimator with its defaults, but for the arguments given on the command line."""
-    return TableDensity(random_state=options.seed, **json.loads(options.estimator))
+    yield ["mean", *decimals(np.nanmean(figures, axis=0)), "", ""]
 
 
 def decimals(figures: Any) -> list[str]:
@@ -197,21 +220,17 @@ def decimals(figures: Any) -> list[str]:
 
 
 def main() -> None:
-    """Run the parts that were asked for. --sets keeps the data sets whose names contain one of its words."""
-    options = arguments(__doc__, PARTS, data=True, sets="", estimator="{}")
-
-    def wanted(name: str) -> bool:
-        return any(word in name for word in options.sets.split(","))
-
-    for part, peer, peer_name in [
-        ("outliers", neighbour_distances, "neighbours"),
-        ("features", mahalanobis_distances, "Mahalanobis"),
+    """Run the parts that were asked for."""
+    options = arguments(__doc__, PARTS, data=True)
+    for part, sets, peer, peer_name in [
+        ("classes", class_sets(), neighbour_distances, "neighbours"),
+        ("outliers", adbench_sets(options.data / "outliers"), neighbour_distances, "neighbours"),
+        ("features", adbench_sets(options.data / "features"), mahalanobis_distances, "Mahalanobis"),
     ]:
         if part in options.only:
-            paths = [path for path in sorted((options.data / part).glob("*.npz")) if wanted(path.stem)]
-            header = ["data", "training rows × d", "torchtt", peer_name, "above 0.95", "KS distance", "fit seconds"]
-            print_table(header, outlier_rows(paths, peer, options))
-    names = list(filter(wanted, TABLES))
+            header = ["data", "training rows × d", "torchtt", peer_name, "above 0.95", "KS distance"]
+            print_table(header, outlier_rows(sets, peer, options.seed))
+    names = list(NEW_TABLES)
     if "cells" in options.only:
         header = ["table", "named first", "in the first three", "chance", "row AUROC", "clean rows above 0.95"]
         print_table(header, cell_rows(names, options))

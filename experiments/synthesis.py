@@ -1,42 +1,26 @@
-"""Samples of eight mixed tables, beside a CART sampler: are they caught, and do they copy?
+"""Samples of mixed tables, beside a CART sampler: are they caught by either of two judges, and do they copy?"""
 
-With --earlier FOLDER, the checkout of torchtt in that folder is timed on the same fits.
-"""
-
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from lightgbm import LGBMClassifier
+from sklearn.base import BaseEstimator
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.neural_network import MLPClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, QuantileTransformer, StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from experiments.common import arguments, print_table, timed
+from experiments.tables import NEW_TABLES, TUNED_TABLES, halves
 from torchtt.tabular import TableDensity
 from torchtt.tabular.report import share_nearer
 
-TABLES = ["credit", "telco", "diamonds", "lending", "storms", "txhousing", "flights", "ames"]
 NEARNESS_ROWS = 600
-TIMED_FIT = """
-import sys, time, pandas, torch
-from torchtt.tabular import TableDensity
-torch.set_num_threads(1)
-table, start = pandas.read_pickle(sys.argv[1]), time.process_time()
-TableDensity(random_state=int(sys.argv[2])).fit(table)
-print(time.process_time() - start)
-"""
-
-
-def halves(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The training half and the held-out half of a table whose rows are shuffled."""
-    table = pd.read_csv(folder / "mixed" / f"{name}.csv.gz", parse_dates=["time_hour"] if name == "flights" else None)
-    half = len(table) // 2
-    return table[:half], table[half : 2 * half]
 
 
 def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -58,7 +42,11 @@ def is_text(table: pd.DataFrame) -> np.ndarray:
 
 
 def cart_rows(train: pd.DataFrame, n: int, seed: int) -> pd.DataFrame:
-    """Column after column, each value from a training row in the same leaf of a tree on the earlier columns."""
+    """Column after column, each value from a training row in the same leaf of a tree on the earlier columns.
+
+    References:
+        Reiter (2005), Using CART to generate partially synthetic public use microdata.
+    """
     rng = np.random.default_rng(seed)
     ranks = as_numbers(train).rank(method="average").fillna(0).to_numpy()
     donors = np.empty((n, train.shape[1]), dtype=int)
@@ -83,9 +71,24 @@ def judged_features(real: pd.DataFrame, drawn: pd.DataFrame) -> pd.DataFrame:
     return features
 
 
-def detection(real: pd.DataFrame, drawn: pd.DataFrame, seed: int) -> float:
-    """LightGBM's AUC at telling drawn rows from real ones."""
-    judge = LGBMClassifier(n_estimators=150, random_state=seed, n_jobs=1, verbose=-1)
+def boosted_trees(seed: int) -> BaseEstimator:
+    """A judge of the critic's own family."""
+    return LGBMClassifier(n_estimators=150, random_state=seed, n_jobs=1, verbose=-1)
+
+
+def perceptron(seed: int) -> BaseEstimator:
+    """A judge of another family, on one-hot categories, the numbers' quantiles and flags for missing numbers."""
+    numbers = make_pipeline(QuantileTransformer(n_quantiles=200), SimpleImputer(add_indicator=True), StandardScaler())
+    features = make_column_transformer(
+        (OneHotEncoder(handle_unknown="ignore", sparse_output=False), make_column_selector(dtype_include="category")),
+        remainder=numbers,
+    )
+    network = MLPClassifier((128, 64), learning_rate_init=0.003, early_stopping=True, random_state=seed)
+    return make_pipeline(features, network)
+
+
+def detection(judge: BaseEstimator, real: pd.DataFrame, drawn: pd.DataFrame, seed: int) -> float:
+    """A judge's AUC at telling drawn rows from real ones."""
     folds = StratifiedKFold(3, shuffle=True, random_state=seed)
     labels = np.repeat([0, 1], [len(real), len(drawn)])
     return cross_val_score(judge, judged_features(real, drawn), labels, cv=folds, scoring="roc_auc").mean()
@@ -98,44 +101,33 @@ def nearer(train: pd.DataFrame, test: pd.DataFrame, drawn: pd.DataFrame) -> floa
     return share_nearer(ours, training, held_out, is_text(train))
 
 
-def earlier_seconds(checkout: str, train: pd.DataFrame, seed: int) -> float:
-    """The CPU seconds of the same fit on one thread by another checkout of torchtt."""
-    with tempfile.TemporaryDirectory() as folder:
-        train.to_pickle(Path(folder) / "table")
-        command = [sys.executable, "-c", TIMED_FIT, "table", str(seed)]
-        environment = os.environ | {"PYTHONPATH": str(Path(checkout).resolve()), "OMP_NUM_THREADS": "1"}
-        return float(subprocess.check_output(command, cwd=folder, env=environment))
-
-
-def measure(folder: Path, name: str, seed: int, earlier: str) -> list[float]:
-    """The detection AUC of our rows, of those without the critic, and of CART's; nearness; and seconds."""
+def measure(folder: Path, name: str, seed: int) -> list[float]:
+    """Each judge's AUC for our rows, those without the critic, and CART's; the nearness; and the fit's seconds."""
     train, test = halves(folder, name)
     estimator, seconds = timed(TableDensity(random_state=seed).fit, train)
-    ours, drawing_seconds = timed(estimator.sample, len(train), gaps=True)
-    unthinned = estimator.sample(len(train), gaps=True, critic=False)
-    theirs, their_seconds = timed(cart_rows, train, len(train), seed)
-    detections = [detection(test, drawn, seed) for drawn in (ours, unthinned, theirs)]
-    nearness = [nearer(train, test, drawn) for drawn in (ours, theirs)]
-    figures = [*detections, *nearness, their_seconds, drawing_seconds, seconds]
-    return [*figures, earlier_seconds(earlier, train, seed)] if earlier else figures
+    ours, unthinned = (estimator.sample(len(train), gaps=True, critic=critic) for critic in (True, False))
+    theirs = cart_rows(train, len(train), seed)
+    judges = boosted_trees(seed), perceptron(seed)
+    detections = [detection(judge, test, drawn, seed) for judge in judges for drawn in (ours, unthinned, theirs)]
+    return [*detections, nearer(train, test, ours), nearer(train, test, theirs), seconds]
 
 
-def results(folder: Path, names: list[str], seed: int, earlier: str) -> Iterator[list[str]]:
+def results(folder: Path, names: Iterable[str], seed: int) -> Iterator[list[str]]:
     """One line for each table, and then the means."""
 
     def line(name: str, figures: list[float]) -> list[str]:
-        return [name, *(f"{share:.3f}" for share in figures[:5]), *(f"{seconds:.1f}" for seconds in figures[5:])]
+        return [name, *(f"{share:.3f}" for share in figures[:-1]), f"{figures[-1]:.0f}"]
 
     measured = []
     for name in names:
-        measured.append(measure(folder, name, seed, earlier))
+        measured.append(measure(folder, name, seed))
         yield line(name, measured[-1])
     yield line("mean", np.mean(measured, axis=0).tolist())
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, TABLES, data=True, earlier="")
-    header = ["table", "detection", "without the critic", "CART's", "nearer", "CART's"]
-    header += ["CART's seconds", "seconds to draw", "seconds to fit"]
-    header += ["the earlier version's"] * bool(options.earlier)
-    print_table(header, results(options.data, options.only, options.seed, options.earlier))
+    groups = {"new": list(NEW_TABLES), "tuned": list(TUNED_TABLES)}
+    options = arguments(__doc__, list(groups), data=True)
+    header = ["LightGBM", "no critic", "CART", "perceptron", "no critic", "CART", "nearer", "CART", "seconds to fit"]
+    for group in options.only:
+        print_table([f"{group} table", *header], results(options.data, groups[group], options.seed))
