@@ -3,7 +3,7 @@
 from torchtt import bases, models
 from torchtt._support import moved
 from torchtt._support.limits import TooLargeError
-from torchtt.density import Density, Mixture, TreeDensity
+from torchtt.density import Density, DensityDistribution, Mixture, TreeDensity
 from torchtt.density.measures import LevelSets, divergence, l2_distance
 from torchtt.density.storage import ModelFileError, load, save
 from torchtt.layer import ConditionalDensity, DensityLayer
@@ -14,6 +14,7 @@ from torchtt.tree import DimensionTree
 __all__ = [
     "ConditionalDensity",
     "Density",
+    "DensityDistribution",
     "DensityLayer",
     "DimensionTree",
     "LevelSets",

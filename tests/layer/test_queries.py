@@ -90,7 +90,7 @@ def test_rsample_has_unbiased_gradients(features, context, evidence):
     law = layer(torch.ones(1, dtype=torch.float64) if context else None)
     law = (law.condition(evidence) if evidence else law).marginal([0, 1])
     # The logits of the components come first in both.
-    parameter = layer.mixture.network.bias if context else layer.mixture.weight_steps
+    parameter = layer.perceptron.bias if context else layer.model.network.root_steps
     (exact,) = torch.autograd.grad(law.mean.sum(), parameter, retain_graph=True)
     (drawn,) = torch.autograd.grad(law.rsample((3000,)).mean(0).sum(), parameter)
     assert (drawn - exact)[:3].norm() < 0.2 * exact[:3].norm()

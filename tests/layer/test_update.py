@@ -7,9 +7,8 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from torch.nn.parallel import DistributedDataParallel
 
-from tests.layer.test_module import Scorer, train
+from tests.layer.test_module import train
 from tests.support import NAN, close
 from torchtt import DensityLayer
 from torchtt.bases import Categorical
@@ -149,28 +148,21 @@ def test_hooks_see_scores_and_updates():
     close(torch.stack(seen), expected.expand(2, -1), 1e-5)
 
 
-def _steps(x, share, wrap):
-    """Three updates and a refused one, and then the gradients of a fresh head. ``share`` picks a process's rows."""
+def _steps(x, share, group=None):
+    """Three updates and a refused one. ``share`` picks a process's rows."""
     layer = DensityLayer(2, components=4, seed=0).double()
     for number, batch in enumerate(x.split(100)):
-        layer.update(share(batch, (30, 0, 100)[number]))
+        layer.update(share(batch, (30, 0, 100)[number]), process_group=group)
     with pytest.raises(ValueError, match="refused"):
-        layer.update(share(torch.tensor([[math.inf, 0.0]]), 1))
-    head = DensityLayer(1, 1, seed=0).double()
-    rows = share(x, 150)
-    wrap(Scorer(head))(rows[:, :1], rows[:, 1:]).mean().backward()
-    return layer.state_dict(), [parameter.grad for parameter in head.parameters()]
+        layer.update(share(torch.tensor([[math.inf, 0.0]]), 1), process_group=group)
+    return layer.state_dict()
 
 
 def _worker(rank, x, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-
-    def wrap(module):
-        wrapped.append(DistributedDataParallel(module, static_graph=True))
-        return wrapped[0]
-
-    wrapped = []
-    torch.save(_steps(x, lambda rows, cut: rows.tensor_split([cut])[rank], wrap), folder / str(rank))
+    together = _steps(x, lambda rows, cut: rows.tensor_split([cut])[rank])
+    alone = _steps(x, lambda rows, _: rows, [dist.new_group([own]) for own in range(2)][rank])
+    torch.save([together, alone], folder / str(rank))
     dist.barrier()
 
 
@@ -180,6 +172,6 @@ def test_two_processes_with_uneven_batches_act_as_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     x = 100 * blobs(300).double()
     torch.multiprocessing.start_processes(_worker, (x, tmp_path), nprocs=2, start_method="fork")
-    expected = _steps(x, lambda rows, _: rows, lambda module: module)
+    expected = [_steps(x, lambda rows, _: rows)] * 2
     for rank in "01":
         torch.testing.assert_close(torch.load(tmp_path / rank), expected)

@@ -202,6 +202,14 @@ class BasisLaw(Law):
         centre, _, first, _ = (part.to(self._probabilities) for part in self._basis.moments())
         return centre + first[0] @ self._probabilities
 
+    def variance(self) -> Tensor:
+        _, _, first, second = (part.to(self._probabilities) for part in self._basis.moments())
+        return second[0, 0] @ self._probabilities - (first[0] @ self._probabilities).square()
+
+    def probabilities(self, count: int) -> Tensor:
+        categories = torch.arange(count, dtype=torch.float64, device=self._probabilities.device)
+        return self._basis.values(categories).T @ self._probabilities
+
 
 TABLE: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 """How a basis makes its own tables, whatever torch's defaults are: ``torch.linspace(0, 1, 5, **TABLE)``."""

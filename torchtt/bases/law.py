@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtt._support.tracing import is_traced
+from torchtt._support.tracing import can_read_values, is_traced
 from torchtt.bases.inversion import bisect, by_secants
 
 TINY = torch.finfo(torch.float64).tiny
@@ -19,6 +20,9 @@ _LEAST_LEVEL = 2.0**-53
 _GREATEST_LEVEL = 1 - 64 * _LEAST_LEVEL
 # A distribution function that misses a quantile's level by more than this jumps there.
 _LEAST_JUMP = 1e-9
+# Moments are integrated between the quantiles at these normal scores, with so many Gauss points between each two.
+_PANEL_SCORES = (-7.0, -5.5, -4.0, -3.0, -2.0, -1.2, -0.6, 0.0, 0.6, 1.2, 2.0, 3.0, 4.0, 5.5, 7.0)
+_POINTS_A_PANEL = 8
 
 
 class Law(ABC):
@@ -50,6 +54,18 @@ class Law(ABC):
     @abstractmethod
     def mean(self) -> Tensor:
         """The mean of each row's law."""
+
+    def variance(self) -> Tensor:
+        """The variance of each row's law."""
+        return integrated_moments(self)[1]
+
+    def probabilities(self, count: int) -> Tensor:
+        """For a law of categories, the probabilities of the first few, of shape (count, n).
+
+        Args:
+            count: How many.
+        """
+        return torch.stack([self._prob(self._zeros + category) for category in range(count)])
 
     def prob(self, x: Any) -> Tensor:
         """The density at x, or the probability of x where it is a category or a point mass.
@@ -92,7 +108,7 @@ class Law(ABC):
             ValueError: If a level lies outside [0, 1], or the levels have another shape.
         """
         level = self._rows(level)
-        if ((level < 0) | (level > 1)).any():
+        if can_read_values(level) and ((level < 0) | (level > 1)).any():
             raise ValueError("a quantile's level must lie between 0 and 1")
         level = level.clamp(_LEAST_LEVEL, _GREATEST_LEVEL)
         with torch.no_grad():
@@ -137,7 +153,7 @@ class Law(ABC):
     def _rows(self, value: Any) -> Tensor:
         """An argument as one float64 number for each row."""
         value = torch.as_tensor(value, dtype=torch.float64, device=self._zeros.device)
-        if value.isnan().any() or value.shape not in ((), (1,), self._zeros.shape):
+        if (can_read_values(value) and value.isnan().any()) or value.shape not in ((), (1,), self._zeros.shape):
             raise ValueError(f"expected a number or {len(self._zeros)} numbers, one for each row, and no NaN")
         return value + self._zeros
 
@@ -162,12 +178,35 @@ class MixedLaw(Law):
     def mean(self) -> Tensor:
         return self._mix([law.mean() for law in self._laws])
 
+    def variance(self) -> Tensor:
+        mean = self.mean()
+        return self._mix([law.variance() + (law.mean() - mean).square() for law in self._laws])
+
+    def probabilities(self, count: int) -> Tensor:
+        return (torch.stack([law.probabilities(count) for law in self._laws]) * self._weights[:, None]).sum(0)
+
     def _guesses(self, level: Tensor) -> Tensor | None:
         guesses = [own for law in self._laws if (own := law._guesses(level)) is not None]
         return torch.stack(guesses).mean(0) if len(guesses) == len(self._laws) else None
 
     def _of_rows(self, rows: Tensor) -> Law:
         return MixedLaw([law._of_rows(rows) for law in self._laws], self._weights[:, rows])
+
+
+def integrated_moments(law: Law) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of any law, by parts: from integrals of its distribution function."""
+    with torch.no_grad():
+        edges = [law.quantile(torch.special.ndtr(law._zeros + score)) for score in _PANEL_SCORES]
+    median = edges[len(edges) // 2]
+    first, second = law._zeros, law._zeros
+    for panel, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
+        is_above = panel >= len(edges) // 2
+        for point, weight in zip(*np.polynomial.legendre.leggauss(_POINTS_A_PANEL), strict=True):
+            x = low.lerp(high, (point + 1) / 2)
+            signed_tail = (is_above - law._cdf(x)) * (high - low) * (weight / 2)
+            first = first + signed_tail
+            second = second + 2 * (x - median) * signed_tail
+    return median + first, second - first.square()
 
 
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:

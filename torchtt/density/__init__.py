@@ -2,8 +2,9 @@
 
 from torchtt._support.moved import moved_names
 from torchtt.density.base import Density
+from torchtt.density.distribution import DensityDistribution
 from torchtt.density.mixture import Mixture
 from torchtt.density.tree_density import TreeDensity
 
-__all__ = ["Density", "Mixture", "TreeDensity"]
+__all__ = ["Density", "DensityDistribution", "Mixture", "TreeDensity"]
 __getattr__ = moved_names(__name__, ConditionalDensity="torchtt.layer")

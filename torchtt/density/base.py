@@ -17,9 +17,13 @@ from torchtt.bases import Basis, Law
 from torchtt.bases.base import whole_number
 from torchtt.bases.law import uniform
 from torchtt.density import overlap
-from torchtt.density.distribution import DensityDistribution, Support
+from torchtt.density.batch import Batch
+from torchtt.density.distribution import DensityDistribution
+from torchtt.density.divergences import divergence
 from torchtt.density.evaluator import Evaluator, in_chunks, logarithm, require_possible
+from torchtt.density.events import Events
 from torchtt.density.inputs import Seed, as_generator, as_numbers, as_points, as_variable
+from torchtt.density.model_source import ModelSource
 from torchtt.density.transport import from_uniform, to_uniform
 from torchtt.network.contraction import Scaled
 from torchtt.tree import DimensionTree
@@ -408,16 +412,19 @@ class Density(nn.Module, ABC):
         return self.blank(n).T
 
     @torch.no_grad()
-    def impute(self, x: Any, seed: Seed = None) -> Tensor:
-        """A copy of some rows whose NaNs are drawn from their joint law given the rest of their row.
+    def impute(self, x: Any, seed: Seed = None, strategy: str = "sample") -> Tensor:
+        """A copy of some rows whose NaNs are filled in jointly, given the rest of their row.
 
         Args:
             x: Rows of shape ``(..., d)``.
             seed: As for `sample`.
+            strategy: "sample" for a draw, or "mode" for the likeliest values, as `mode` finds them.
 
         Raises:
             ValueError: If the observed values of a row with gaps have density 0.
         """
+        if strategy != "sample":
+            return self.distribution().impute(x, strategy)
         points = as_points(x, self.d, self.device)
         evaluator, generator = self.evaluator(), as_generator(seed, self.device)
 
@@ -478,13 +485,40 @@ class Density(nn.Module, ABC):
         """
         return self.inverse_rosenblatt(uniform(self._rows_to_draw(n), as_generator(seed, self.device)))
 
+    # As a torch distribution
+
     def distribution(self, validate_args: bool | None = None) -> DensityDistribution:
-        """A ``torch.distributions`` view, with event shape (d,), that shares this model's parameters.
+        """The model at its present parameters, as a ``torch.distributions.Distribution`` with event shape (d,).
+
+        Its gradients reach this model, but it does not follow later changes of it, so make one for each step.
 
         Args:
             validate_args: Whether ``log_prob`` refuses NaN and values outside the support; by default torch's choice.
         """
-        by_component = [part.bases for _, part in self.terms()]
-        supports = [Support.of(*bases) for bases in zip(*by_component, strict=True)]
-        context = torch.empty(0, dtype=self.dtype, device=self.device)
-        return DensityDistribution(self.evaluator, supports, context, validate_args)
+        return DensityDistribution(ModelSource(self), (), validate_args=validate_args)
+
+    def mode(self) -> Tensor:
+        """The most likely joint value, of shape (d,). `DensityDistribution.find_mode` says when it is exact."""
+        return self.distribution().mode
+
+    def entropy(self, draws: int = 4096, seed: Seed = None) -> Tensor:
+        """The entropy in nats. `DensityDistribution.entropy` says when it is exact, and when an unbiased estimate.
+
+        Args:
+            draws: How many draws an estimate takes.
+            seed: As for `sample`.
+        """
+        events = Events(Batch.of(ModelSource(self)), list(range(self.d)))
+        generator = as_generator(seed, self.device)
+        return -divergence(events, None, whole_number("draws", draws, 1), self.device, generator).to(self.dtype)
+
+    def restrict(self, allowed: Mapping[int, Any]) -> DensityDistribution:
+        """The distribution given that some variables take only allowed values, which may differ from row to row.
+
+        Args:
+            allowed: Masks or bounds by variable, as `DensityDistribution.restrict` takes them.
+
+        Returns:
+            A distribution in whose arguments NaN is integrated out.
+        """
+        return self.distribution(validate_args=False).restrict(allowed)

@@ -1,140 +1,490 @@
-"""The ``torch.distributions`` view of a density."""
+"""The one ``torch.distributions`` class of layers, conditional heads and fitted models."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch import distributions as stock
 from torch.distributions import Distribution, constraints
 
 from torchtt._support.limits import require_memory
-from torchtt.bases import Basis
-from torchtt.bases.law import uniform
-from torchtt.density.evaluator import Evaluator, in_chunks, logarithm
-from torchtt.density.inputs import as_points
-from torchtt.density.transport import from_uniform
+from torchtt._support.tracing import can_read_values, full_precision, is_traced
+from torchtt.bases import Law
+from torchtt.bases.base import whole_number
+from torchtt.density.allowed import Request, narrowed, require_some, rounded_inwards
+from torchtt.density.batch import Batch, Source
+from torchtt.density.divergences import DRAWS, Side, StockSide, divergence
+from torchtt.density.evaluator import Evaluator, hidden, logarithm, require_possible
+from torchtt.density.events import Events
+from torchtt.density.inputs import as_numbers, as_points, as_variable
+from torchtt.density.interop import NO_RSAMPLE, OnlyWithRsample, for_caller_of_cdf
+from torchtt.density.mode import MOST_ENUMERATED, find_mode
+from torchtt.density.support import Support, all_values, count_values, joint_support, outside_support
 
+__all__ = ["DensityDistribution", "Support"]
 
-class Support(NamedTuple):
-    """The values that one variable can take."""
-
-    low: float
-    high: float
-    discrete: bool
-    has_point_masses: bool
-
-    @classmethod
-    def of(cls, *bases: Basis) -> Support:
-        """The least support that holds those of a variable's bases in all components."""
-        low = min(basis.support[0] for basis in bases)
-        high = max(basis.support[1] for basis in bases)
-        return cls(low, high, bases[0].discrete, any(basis.has_point_masses for basis in bases))
-
-    def constraint(self) -> constraints.Constraint:
-        """The support as torch states it."""
-        if self.discrete:
-            return constraints.integer_interval(self.low, self.high)
-        if math.isinf(self.low) and math.isinf(self.high):
-            return constraints.real
-        return constraints.interval(self.low, self.high)
-
-
-def joint_support(supports: Sequence[Support]) -> constraints.Constraint:
-    """The support of an event whose variables have these supports."""
-    each = [support.constraint() for support in supports]
-    if all(constraint is constraints.real for constraint in each):
-        return constraints.real_vector
-    return constraints.independent(constraints.cat(each, dim=-1), 1)
+# `enumerate_support` is offered up to this many joint values.
+_MOST_LISTED = 2**20
 
 
 class DensityDistribution(Distribution):
-    """A distribution with event shape (d,). As in all of ``torch.distributions``, draws use the global generator.
+    """A batch of densities with exact marginals and conditionals. Layers, heads and `Density.distribution` make it.
+
+    The event shape is ``(d,)``, and the batch shape is that of the contexts. It is a value: it keeps the parameters
+    from the moment that it was made, whatever happens to its model later, and its gradients still reach the model.
+    In every argument, NaN means "not observed". All results but draws of `sample` and `impute` have gradients. As in
+    all of ``torch.distributions``, draws use the global generator.
 
     Args:
-        evaluator: Makes an evaluator at the model's present parameters.
-        supports: One for each variable.
-        context: Of shape (*batch_shape, c). The evaluator reads it after the d variables.
-        validate_args: Whether ``log_prob`` refuses NaN and values outside the support. Pass False to marginalise
-            with NaN.
+        source: What the model provides.
+        batch_shape: The shape of the batch.
+        variables: The model's variables that make up an event, or None for all.
+        evidence: Values of the model's other variables, of shape (..., all variables), or None.
+        validate_args: Whether `log_prob` refuses values outside the support. By default, as torch is set.
+
+    Example:
+        >>> from torchtt import DensityLayer
+        >>> law = DensityLayer(3, context=5)(torch.zeros(7, 5))
+        >>> tuple(law.condition({0: 1.5}).marginal([1]).sample((100,)).shape)
+        (100, 7, 1)
     """
 
-    arg_constraints = {"context": constraints.real_vector}
+    arg_constraints: dict[str, constraints.Constraint] = {}
 
     def __init__(
         self,
-        evaluator: Callable[[], Evaluator],
-        supports: Sequence[Support],
-        context: Tensor,
+        source: Source | Batch,
+        batch_shape: Sequence[int],
+        variables: list[int] | None = None,
+        evidence: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self._evaluator, self._supports, self.context = evaluator, supports, context
-        self.has_rsample = not any(support.has_point_masses for support in supports)
-        if not context.numel():
-            self.arg_constraints = {}
-        super().__init__(context.shape[:-1], torch.Size([len(supports)]), validate_args)
+        batch = (source if isinstance(source, Batch) else Batch.of(source)).expand(batch_shape)
+        if evidence is not None:
+            batch = replace(batch, evidence=evidence.expand(*batch_shape, -1).reshape(-1, evidence.shape[-1]).T)
+        self._source = batch.source
+        self._events = Events(batch, list(range(len(batch.source.supports))) if variables is None else variables)
+        super().__init__(torch.Size(batch_shape), torch.Size([len(self._events.variables)]), validate_args)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
+
+    def _derived(self, batch: Batch, variables: list[int] | None = None) -> DensityDistribution:
+        return DensityDistribution(batch, batch.shape, variables or self._events.variables, None, self._validate_args)
+
+    # The conventions of torch.distributions
+
+    @property
+    def has_rsample(self) -> bool:  # type: ignore[override]
+        """Whether every variable is continuous."""
+        return not any(support.has_point_masses for support in self._events.supports)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        """Whether the variables are discrete, and have at most 2²⁰ joint values."""
+        return count_values(self._events.supports) <= _MOST_LISTED
 
     @property
     def support(self) -> constraints.Constraint:
-        return joint_support(self._supports)
+        """The values that an event can take. `restrict` does not narrow it."""
+        return joint_support(self._events.supports)
+
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        """All joint values, of shape (count, *batch_shape, d), with those that `restrict` rules out.
+
+        Args:
+            expand: Whether to repeat them for the batch, rather than give its axes size 1.
+
+        Raises:
+            NotImplementedError: If a variable is continuous, or there are more than 2²⁰ values.
+        """
+        if not self.has_enumerate_support:
+            raise NotImplementedError("enumerate_support needs discrete variables with at most 2²⁰ joint values")
+        values = all_values(self._events.supports, self._source.device).to(self._source.dtype)
+        values = values.view(len(values), *[1] * len(self.batch_shape), -1)
+        return values.expand(-1, *self.batch_shape, -1) if expand else values
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> DensityDistribution:
-        context = self.context.expand(*batch_shape, self.context.shape[-1])
-        return DensityDistribution(self._evaluator, self._supports, context, self._validate_args)
+        """The same distribution, repeated to a larger batch shape.
 
-    def _rows(self, shape: Sequence[int], x: Tensor | None = None) -> Tensor:
-        """The variables, blank by default, above the context, for an evaluator."""
-        if x is None:
-            x = self.context.new_full(self.event_shape, math.nan)
-        parts = [part.double().expand(*shape, part.shape[-1]) for part in (x, self.context)]
-        return torch.cat(parts, -1).reshape(math.prod(shape), x.shape[-1] + self.context.shape[-1]).T
+        Args:
+            batch_shape: A shape that the present one broadcasts to.
+            _instance: Unused; torch's signature has it.
+        """
+        if torch.broadcast_shapes(self.batch_shape, batch_shape) != tuple(batch_shape):
+            raise ValueError(f"cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}")
+        return self._derived(self._events.batch.expand(batch_shape))
 
-    def _rows_to_draw(self, shape: Sequence[int]) -> Tensor:
-        count = math.prod(shape)
-        numbers = count * (len(self._supports) + self.context.shape[-1])
-        require_memory(numbers, f"a sample of {count} rows", "draw it in several calls")
-        return self._rows(shape)
+    def log_prob(self, value: Any) -> Tensor:
+        """The log-density of the observed entries.
 
-    def _shaped(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
-        d = len(self._supports)
-        return rows[:d].T.reshape(*shape, d).to(self.context.dtype)
+        Args:
+            value: Points of shape (..., d), which broadcast with the batch. NaN is integrated out.
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        if self._validate_args:
-            self._validate_sample(value)
-        value = as_points(value, len(self._supports), self.context.device, "value")
-        evaluator = self._evaluator()
+        Returns:
+            A tensor of the broadcast shape.
 
-        def log_value(shape: Sequence[int], x: Tensor | None = None) -> Tensor:
-            rows = self._rows(shape, x)
-            return in_chunks(lambda part: logarithm(evaluator.value(part)), evaluator.chunk, rows).reshape(shape)
-
-        shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
-        return (log_value(shape, value) - log_value(self.batch_shape)).to(self.context.dtype)
+        Raises:
+            ValueError: If the shapes do not fit, or validation finds a value that its variable cannot take.
+        """
+        points = self._points(value)
+        if self._validate_args and not is_traced() and not points.is_meta:
+            self._validate(points)
+        batch, x = self._events.with_points(points)
+        self._source.before_data(x, points)
+        log_prob = self._events.log_prob_of_rows(batch, x, is_watched=True).to(self._source.dtype)
+        self._source.after_data(x, batch.contexts)
+        self._source.after_scoring(points, log_prob)
+        return log_prob
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
-        drawn = in_chunks(lambda part: evaluator.draw(part, None), evaluator.kept_chunk, self._rows_to_draw(shape))
-        return self._shaped(drawn, shape).nan_to_num()
+        """Exact draws, made in one pass.
+
+        Args:
+            sample_shape: How many for each member of the batch.
+
+        Returns:
+            A tensor of shape (*sample_shape, *batch_shape, d).
+        """
+        batch = self._batch_of_draws(sample_shape)
+        return self._as_draws(batch, batch.run(lambda evaluator, x: evaluator.draw(x, None), batch.rows()))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draws with unbiased gradients for all parameters, the mixing weights included, and for the context.
+
+        Args:
+            sample_shape: How many for each member of the batch.
+
+        Returns:
+            A tensor of shape (*sample_shape, *batch_shape, d).
+
+        Raises:
+            NotImplementedError: If a variable is discrete or has point masses.
+        """
         if not self.has_rsample:
-            raise NotImplementedError("rsample needs continuous variables only; use sample")
-        shape, evaluator = (*sample_shape, *self.batch_shape), self._evaluator()
-        blank = self._rows_to_draw(shape)
-        levels = uniform(blank[: len(self._supports)], None)
-        drawn = in_chunks(lambda *parts: from_uniform(evaluator, *parts), evaluator.kept_chunk, blank, levels)
-        return self._shaped(drawn, shape)
+            raise NotImplementedError(NO_RSAMPLE)
+        batch, variables = self._batch_of_draws(sample_shape), self._events.variables
+        return self._as_draws(batch, batch.run(lambda evaluator, x: evaluator.rsample(x, variables), batch.rows()))
+
+    @OnlyWithRsample
+    def rsample_and_log_prob(self, sample_shape: Any = ()) -> tuple[Tensor, Tensor]:
+        """The result of `rsample` and its `log_prob`, as zuko's flows give them.
+
+        Args:
+            sample_shape: How many for each member of the batch.
+        """
+        draws = self.rsample(sample_shape)
+        return draws, self.log_prob(draws)
 
     @property
     def mean(self) -> Tensor:
-        means, _ = self._evaluator().mean_and_variance(self._rows(self.batch_shape))
-        return self._shaped(means, self.batch_shape)
+        """Of each variable, with shape (*batch_shape, d). Categories count as their numbers."""
+        return self._events.moments()[..., 0, :].to(self._source.dtype)
 
     @property
     def variance(self) -> Tensor:
-        _, variances = self._evaluator().mean_and_variance(self._rows(self.batch_shape))
-        return self._shaped(variances, self.batch_shape)
+        """Of each variable, with shape (*batch_shape, d)."""
+        return self._events.moments()[..., 1, :].to(self._source.dtype)
+
+    @property
+    def mode(self) -> Tensor:
+        """The most likely joint value, of shape (*batch_shape, d). `find_mode` says when it is exact."""
+        return self.find_mode()
+
+    def find_mode(self, draws: int | None = None, most_enumerated: int = MOST_ENUMERATED) -> Tensor:
+        """`mode`, with a choice of effort. It leaves the global generator alone, and gives the same answer each time.
+
+        It is exact for discrete variables with few joint values, for independent categories and for one normal
+        distribution. Otherwise it is the best of several local maxima, which are climbed to from the likeliest draws.
+        Continuous variables get the gradients of their maximum.
+
+        Args:
+            draws: The draws for each member of the batch. By default 8 to 64, and more for fewer variables.
+            most_enumerated: Up to this many joint values are all tried. 0 switches that off.
+
+        Returns:
+            A tensor of shape (*batch_shape, d).
+        """
+        batch = self._events.batch
+        draws = None if draws is None else whole_number("draws", draws, 1)
+        found = find_mode(batch, batch.rows(), self._events.variables, draws, most_enumerated)
+        return self._events.as_points(batch, rounded_inwards(found, batch.allowed, self._source.dtype))
+
+    def entropy(self, draws: int = DRAWS) -> Tensor:
+        """The entropy in nats, of shape batch_shape.
+
+        It is exact for up to 1,024 joint values, for independent categories and for one normal distribution.
+        Otherwise it is an estimate from draws, which is unbiased and has unbiased gradients.
+
+        Args:
+            draws: How many draws an estimate takes for each member of the batch.
+        """
+        return -self._divergence(self._events, None, draws)
+
+    def kl_divergence(self, other: Distribution, draws: int = DRAWS) -> Tensor:
+        """KL(self ‖ other) in nats, as ``torch.distributions.kl_divergence`` gives it with the default draws.
+
+        It is exact in the cases in which `entropy` is for both. Otherwise it is an estimate from draws, which is
+        unbiased, has unbiased gradients, and may be negative.
+
+        Args:
+            other: A distribution of this class, or one of torch's normal, categorical or Bernoulli ones. Theirs may
+                be `Independent`, or have the variables along their last batch axis.
+            draws: How many draws an estimate takes for each member of the batch.
+
+        Returns:
+            A tensor of the shape that the batches broadcast to.
+
+        Raises:
+            ValueError: If the two differ in their number or kinds of variables.
+        """
+        return self._divergence(self._events, self._side(other), draws)
+
+    def cdf(self, value: Any) -> Tensor:
+        """The joint distribution function: P(X <= value). It is as exact as `restrict`.
+
+        Args:
+            value: Points of shape (..., d), which broadcast with the batch. NaN leaves a variable unbounded.
+
+        Returns:
+            A tensor of the broadcast shape.
+        """
+        points = self._points(value)
+        batch, x = self._events.with_points(points)
+        self._source.before_data(x, points)
+        ends = x[self._events.variables].nan_to_num(math.inf, math.inf, -math.inf)
+        probabilities = batch.shaped(self._cdf(batch, ends)).clamp(0, 1).to(self._source.dtype)
+        self._source.after_data(x, batch.contexts)
+        return for_caller_of_cdf(probabilities, len(ends))
+
+    def _cdf(self, batch: Batch, ends: Tensor) -> Tensor:
+        variables = self._events.variables
+        if len(variables) == 1:
+
+            def of_one(evaluator: Evaluator, x: Tensor, end: Tensor) -> Tensor:
+                return evaluator.law(x, variables[0])[0].cdf(end.nan_to_num(0.0, math.inf, -math.inf))
+
+            return batch.run(of_one, batch.rows(), ends[0])
+        further = {}
+        for variable, support, end in zip(variables, self._events.supports, ends, strict=True):
+            further[variable] = Request.between(torch.full_like(end, -math.inf), end, support).for_batch(end.shape)
+        log_part, log_whole = (
+            own.run(lambda evaluator, x: logarithm(evaluator.value(x)), batch.rows())
+            for own in (replace(batch, allowed=narrowed(batch.allowed, further)), batch)
+        )
+        return (log_part - log_whole).exp()
+
+    def icdf(self, value: Any) -> Tensor:
+        """The inverse of `cdf`, for a distribution of one variable.
+
+        Args:
+            value: Levels between 0 and 1, which broadcast with the batch.
+
+        Returns:
+            Points of shape (..., 1).
+        """
+        if len(self._events.variables) > 1:
+            raise NotImplementedError("icdf needs a distribution of one variable; use marginal([variable]).icdf")
+        (variable,) = self._events.variables
+        batch, x = self._events.with_points(self._points(as_numbers(value, "value")[..., None]))
+        if not batch.size:
+            return batch.shaped(x[variable, None]).to(self._source.dtype)
+        found = batch.run(
+            lambda evaluator, rows, levels: evaluator.law(rows, variable)[0].quantile(levels), batch.rows(), x[variable]
+        )
+        return batch.shaped(found[None]).to(self._source.dtype)
+
+    # What a flow cannot do
+
+    def marginal(self, variables: Iterable[int]) -> DensityDistribution:
+        """For each member of the batch, the distribution of some variables.
+
+        Args:
+            variables: Their numbers. They are renumbered from 0, and keep the order that they have here.
+
+        Raises:
+            ValueError: If there is none, or one is unknown or repeated.
+        """
+        own = self._events.variables
+        listed = [as_variable(variable, len(own)) for variable in variables]
+        if not listed or len(set(listed)) < len(listed):
+            raise ValueError(f"marginal needs at least one variable, and each only once; got {listed}")
+        return self._derived(self._events.batch, [own[variable] for variable in sorted(listed)])
+
+    def condition(self, given: Mapping[int, Any]) -> DensityDistribution:
+        """For each member of the batch, the distribution of the other variables given the values of some.
+
+        Args:
+            given: By the variable's number, one value or a tensor that broadcasts with the batch. NaN integrates the
+                variable out.
+
+        Returns:
+            A distribution of the remaining variables, which are renumbered from 0.
+
+        Raises:
+            ValueError: If the values have density 0, or no variable would remain.
+        """
+        own = self._events.variables
+        blank = torch.full((), math.nan, dtype=torch.float64, device=self._source.device)
+        values = {
+            as_variable(variable, len(own)): as_numbers(value, f"variable {variable}").to(blank)
+            for variable, value in given.items()
+        }
+        kept = [variable for place, variable in enumerate(own) if place not in values]
+        if not kept:
+            raise ValueError("condition must leave at least one variable; use log_prob for a full row")
+        columns = torch.broadcast_tensors(*(values.get(place, blank) for place in range(len(own))))
+        batch, x = self._possible(torch.stack(columns, -1))
+        return self._derived(replace(batch, evidence=x), kept)
+
+    def restrict(self, allowed: Mapping[int, Any]) -> DensityDistribution:
+        """For each member of the batch, the distribution given that some variables take only allowed values.
+
+        Scores are -inf elsewhere, and draws stay inside. The result is normalised exactly, unless two or more bounded
+        variables share a Gaussian block. Their mass is then a numerical integral, with a relative error of about 1e-4
+        for up to three and 1e-2 for more, and a draw is chosen among 256 candidates by their weight.
+
+        Args:
+            allowed: By the variable's number, a boolean mask of shape (..., categories), or a tuple ``(low, high)``
+                that includes its ends, where None leaves a side open. Masks and bounds broadcast with the batch.
+
+        Returns:
+            A distribution of the same variables.
+
+        Raises:
+            ValueError: If a member of the batch is allowed nothing, or a mask has the wrong shape.
+            NotImplementedError: If a bounded variable shares a block that has point masses.
+        """
+        own, requests = self._events.variables, {}
+        for variable, values in allowed.items():
+            place = as_variable(variable, len(own))
+            requests[own[place]] = Request.of(values, self._events.supports[place], place, self._source.device)
+        shapes = [request.values.shape[:-1] for request in requests.values()]
+        batch = self._events.batch.expand(self._events.broadcast("masks or bounds", *shapes))
+        further = {variable: request.for_batch(batch.shape) for variable, request in requests.items()}
+        batch = replace(batch, allowed=narrowed(batch.allowed, further))
+        if not is_traced():
+            with torch.no_grad():
+                require_some(batch.log_density(batch.rows()), batch.shape)
+        return self._derived(batch)
+
+    def conditional(self, x: Any, variable: int) -> Law:
+        """The law of one variable given each row's context and its other observed values.
+
+        Args:
+            x: Points of shape (..., d), which broadcast with the batch.
+            variable: The variable's number. Its own values in x are ignored.
+
+        Returns:
+            A law with ``prob``, ``cdf``, ``quantile``, ``mean`` and ``sample``. Each gives one float64 value for each
+            row of the flattened batch.
+        """
+        place = as_variable(variable, len(self._events.variables))
+        batch, rows = self._possible(x, without=place)
+        if not batch.size:
+            raise ValueError("conditional needs at least one row")
+        with full_precision(rows.device):
+            return batch.evaluator().law(rows, self._events.variables[place])[0]
+
+    def quantile(self, x: Any, variable: int, levels: Any) -> Tensor:
+        """Quantiles of one variable given each row's context and its other observed values.
+
+        Args:
+            x: Points of shape (..., d), which broadcast with the batch. A row of NaN gives the marginal quantiles.
+            variable: The variable's number. Its own values in x are ignored.
+            levels: Numbers between 0 and 1.
+
+        Returns:
+            A tensor of shape (..., *levels.shape).
+        """
+        place = as_variable(variable, len(self._events.variables))
+        batch, rows = self._possible(x, without=place)
+        levels = as_numbers(levels, "levels").double()
+
+        def quantiles(evaluator: Evaluator, some: Tensor) -> Tensor:
+            law, _ = evaluator.law(some, self._events.variables[place])
+            return torch.stack([law.quantile(level) for level in levels.flatten()]).view(*levels.shape, -1)
+
+        return batch.shaped(batch.run(quantiles, rows)).to(self._source.dtype)
+
+    @torch.no_grad()
+    def impute(self, x: Any, strategy: str = "sample") -> Tensor:
+        """A copy of x whose NaNs are filled in jointly, given the context and the rest of their row.
+
+        Args:
+            x: Points of shape (..., d), which broadcast with the batch.
+            strategy: "sample" for a draw, or "mode" for the likeliest values, as `find_mode` finds them.
+        """
+        if strategy not in ("sample", "mode"):
+            raise ValueError(f'strategy must be "sample" or "mode", got {strategy!r}')
+        points = self._points(x)
+        batch, rows = self._possible(points)
+        if strategy == "mode":
+            filled = find_mode(batch, rows, self._events.variables, None, MOST_ENUMERATED)
+        else:
+            filled = batch.run(lambda evaluator, some: evaluator.draw(some, None), rows)
+        dtype = torch.promote_types(points.dtype, self._source.dtype)
+        return self._events.as_points(batch, rounded_inwards(filled, batch.allowed, dtype).nan_to_num())
+
+    # Arguments and results
+
+    def _points(self, value: Any) -> Tensor:
+        return as_points(value, len(self._events.variables), self._source.device)
+
+    def _validate(self, points: Tensor) -> None:
+        if problem := outside_support(points, self._events.supports):
+            raise ValueError(problem)
+        if not self._source.allows_nan and points.isnan().any():
+            raise ValueError("NaN is outside the support; pass validate_args=False to integrate such entries out")
+
+    def _possible(self, value: Any, without: int | None = None) -> tuple[Batch, Tensor]:
+        """Points as a batch and its rows, perhaps with one variable hidden, once it is known that they are possible."""
+        points = self._points(value)
+        batch, x = self._events.with_points(points)
+        if without is not None:
+            x = hidden(x, self._events.variables[without])
+        self._source.before_data(x, points)
+        if can_read_values(x):
+            with torch.no_grad():
+                log_prob = batch.log_density(x)
+            require_possible((torch.ones_like(log_prob), log_prob), x)
+        return batch, x
+
+    def _batch_of_draws(self, sample_shape: Sequence[int]) -> Batch:
+        shape = (*sample_shape, *self.batch_shape)
+        if not is_traced():
+            numbers = math.prod(shape) * len(self._source.supports)
+            require_memory(numbers, f"a sample of shape {shape}", "draw it in several calls")
+        return self._events.batch.expand(shape)
+
+    def _as_draws(self, batch: Batch, x: Tensor) -> Tensor:
+        # A draw from far in a tail may exceed a narrow dtype, and then becomes its largest number.
+        draws = self._events.as_points(batch, rounded_inwards(x, batch.allowed, self._source.dtype)).nan_to_num()
+        self._source.after_drawing(draws)
+        return draws
+
+    def _side(self, law: Distribution) -> Side:
+        return law._events if isinstance(law, DensityDistribution) else StockSide(law, len(self._events.variables))
+
+    def _divergence(self, p: Side, q: Side | None, draws: int) -> Tensor:
+        return divergence(p, q, whole_number("draws", draws, 1), self._source.device).to(self._source.dtype)
+
+
+def _divergence_from_ours(p: Distribution, q: DensityDistribution) -> Tensor:
+    return q._divergence(q._side(p), q._events, DRAWS)
+
+
+_STOCK = (
+    *(stock.Normal, stock.MultivariateNormal, stock.LowRankMultivariateNormal),
+    *(stock.Categorical, stock.Bernoulli, stock.Independent),
+)
+stock.register_kl(DensityDistribution, DensityDistribution)(DensityDistribution.kl_divergence)
+for _kind in _STOCK:
+    stock.register_kl(DensityDistribution, _kind)(DensityDistribution.kl_divergence)
+    stock.register_kl(_kind, DensityDistribution)(_divergence_from_ours)

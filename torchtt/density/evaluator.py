@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from torchtt._support.tracing import is_traced
+from torchtt._support.tracing import can_read_values, is_traced
 from torchtt.bases import Law
+from torchtt.leaves.restricted import Allowed
 from torchtt.network.contraction import Scaled
 
 Choose = Callable[[int, Law], Tensor]
@@ -54,12 +55,51 @@ class Evaluator(ABC):
         """Replace NaNs variable by variable, each chosen from its law given all that is known by then."""
 
     @abstractmethod
-    def mean_and_variance(self, blank: Tensor) -> tuple[Tensor, Tensor]:
-        """Each variable's, of shape (d, n), for rows with nothing observed."""
+    def mean_and_variance(self, x: Tensor, variables: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
+        """Of w variables that every row lacks, with shape (w, n). None stands for all, and so for blank rows."""
+
+    @abstractmethod
+    def within(self, allowed: Mapping[int, Allowed]) -> Evaluator:
+        """The function times the indicator of each row's allowed values, by variable."""
+
+    def snapshot(self) -> Callable[[], Evaluator]:
+        """A source of evaluators like this one, which later changes of the model's parameters do not reach."""
+        raise NotImplementedError
+
+    def of_rows(self, rows: Tensor) -> Evaluator:
+        """The evaluator of some rows, by their numbers. It is this one, unless each row has its own function."""
+        return self
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """The log of `value`. An evaluator that a context has tilted divides by its mass."""
+        return logarithm(self.value(x))
+
+    def conditionals(self, x: Tensor, variables: Sequence[int], counts: Sequence[int]) -> list[Tensor]:
+        """For each of some discrete variables, the probabilities (count, n) of its values given the row's others."""
+        laws = (self.law(hidden(x, variable), variable)[0] for variable in variables)
+        return [law.probabilities(count) for law, count in zip(laws, counts, strict=True)]
 
     def draw(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """Replace NaNs by a draw from their joint conditional law."""
         return self.fill(x, lambda _, law: law.sample(generator))
+
+    def rsample(self, x: Tensor, variables: Sequence[int]) -> Tensor:
+        """Fill in continuous variables that every row lacks, with gradients. Other NaNs stay."""
+
+        def choose(variable: int, law: Law) -> Tensor:
+            levels = torch.rand_like(law.cdf(0.0))
+            return law.quantile(levels) if variable in variables else torch.full_like(levels, math.nan)
+
+        return self.fill(x, choose)
+
+    def as_normal(self, x: Tensor, variables: Sequence[int]) -> tuple[Tensor, Tensor] | None:
+        """The means (n, w) and covariances (n, w, w) of variables that every row lacks, if they are jointly normal."""
+        return None
+
+
+def hidden(x: Tensor, variable: int) -> Tensor:
+    """Rows (d, n) with NaN for one variable."""
+    return x.index_fill(0, torch.tensor([variable], device=x.device), math.nan)
 
 
 def in_chunks(function: Callable[..., Tensor], size: int, *arguments: Tensor) -> Tensor:
@@ -85,7 +125,7 @@ def require_possible(scaled: tuple[Tensor, Tensor], x: Tensor) -> None:
     """Refuse to condition on rows at which the function is 0."""
     value, log_scale = scaled
     impossible = (value == 0) | (log_scale == -math.inf)
-    if impossible.any():
+    if can_read_values(impossible) and impossible.any():
         row = x[:_MOST_VALUES_SHOWN, impossible][:, 0].tolist()
         given = {variable: value for variable, value in enumerate(row) if not math.isnan(value)}
         raise ValueError(

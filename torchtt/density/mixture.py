@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtt._support.hooks import refresh_weights
+from torchtt._support.hooks import current_tensor
+from torchtt._support.tracing import can_read_values
 from torchtt.bases import Basis, Law
 from torchtt.bases.law import MixedLaw, pick, shares, uniform
 from torchtt.density.base import Density
@@ -17,6 +18,7 @@ from torchtt.density.covariance import covariance
 from torchtt.density.evaluator import Choose, Evaluator, logarithm, require_possible
 from torchtt.density.inputs import as_numbers
 from torchtt.density.tree_density import TreeDensity
+from torchtt.leaves.restricted import Allowed
 from torchtt.network.contraction import Scaled
 
 
@@ -47,7 +49,7 @@ class Mixture(Density):
         parts, log_weights = [], []
         for weight, component in zip(_checked_weights(weights, len(components)), components, strict=True):
             for share, part in component.terms():
-                if (product := weight * float(share.detach())) > 0:
+                if (product := weight * (float(share.detach()) if can_read_values(share) else 1)) > 0:
                     parts.append(part)
                     log_weights.append(math.log(product))
         self.components = nn.ModuleList(parts)
@@ -74,9 +76,14 @@ class Mixture(Density):
 
     def current_logits(self) -> Tensor:
         """`logits`, after any pruning or parametrisation."""
-        if self._forward_pre_hooks:
-            refresh_weights(self)
-        return self.logits
+        return current_tensor(self, "logits")
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Give all components the same weight, and new parameters."""
+        self.logits.zero_()
+        for part in self._parts:
+            part.reset_parameters()
 
     @property
     def weights(self) -> Tensor:
@@ -169,10 +176,28 @@ def _signed(piece: TreeDensity, sign: float, log_mass: float) -> TreeDensity:
 
 
 class _MixtureEvaluator(Evaluator):
-    def __init__(self, parts: Sequence[Evaluator], log_weights: Tensor, order: Callable[[], Sequence[int]]) -> None:
-        self.parts, self.log_weights, self._order = parts, log_weights, order
+    def __init__(
+        self,
+        parts: Sequence[Evaluator],
+        log_weights: Tensor,
+        order: Callable[[], Sequence[int]],
+        is_restricted: bool = False,
+    ) -> None:
+        self.parts, self.log_weights, self._order, self._is_restricted = parts, log_weights, order, is_restricted
         self.chunk = min(part.chunk for part in parts)
         self.kept_chunk = min(part.kept_chunk for part in parts)
+
+    def snapshot(self) -> Callable[[], Evaluator]:
+        sources = [part.snapshot() for part in self.parts]
+        return lambda: _MixtureEvaluator([source() for source in sources], self.log_weights, self._order)
+
+    def within(self, allowed: Mapping[int, Allowed]) -> Evaluator:
+        return _MixtureEvaluator([part.within(allowed) for part in self.parts], self.log_weights, self._order, True)
+
+    def of_rows(self, rows: Tensor) -> Evaluator:
+        if not self._is_restricted:
+            return self
+        return _MixtureEvaluator([part.of_rows(rows) for part in self.parts], self.log_weights, self._order, True)
 
     def _terms(self, values: Sequence[Scaled]) -> tuple[Tensor, Tensor]:
         """The weighted terms (components, n) on one common scale, and its log (n,)."""
@@ -205,26 +230,28 @@ class _MixtureEvaluator(Evaluator):
         for variable in self._order():
             rows = x[variable].isnan().nonzero()[:, 0]
             if len(rows):
-                law, _ = self.law(x[:, rows], variable)
+                law, _ = self.of_rows(rows).law(x[:, rows], variable)
                 x = x.index_put((rows.new_tensor(variable), rows), choose(variable, law))
         return x
 
     def draw(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         # Rows with nothing observed all have the same weights.
-        distinct = x[:, :1] if x.isnan().all() else x
+        distinct = x[:, :1] if x.isnan().all() and not self._is_restricted else x
         terms, peak = self._terms([part.value(distinct) for part in self.parts])
         require_possible((terms.sum(0), peak), distinct)
         chosen = pick(shares(terms), uniform(x[0], generator))
         drawn = x.clone()
         for index, part in enumerate(self.parts):
-            rows = chosen == index
-            if rows.any():
-                drawn[:, rows] = part.draw(x[:, rows], generator)
+            rows = (chosen == index).nonzero()[:, 0]
+            if len(rows):
+                drawn[:, rows] = part.of_rows(rows).draw(x[:, rows], generator)
         return drawn
 
-    def mean_and_variance(self, blank: Tensor) -> tuple[Tensor, Tensor]:
-        terms, _ = self._terms([part.value(blank) for part in self.parts])
+    def mean_and_variance(self, x: Tensor, variables: Sequence[int] | None = None) -> tuple[Tensor, Tensor]:
+        terms, _ = self._terms([part.value(x) for part in self.parts])
         weights = (terms / terms.sum(0))[:, None]
-        means, variances = map(torch.stack, zip(*(part.mean_and_variance(blank) for part in self.parts), strict=True))
+        found = [torch.stack(part.mean_and_variance(x, variables)) for part in self.parts]
+        # A component under which a row is impossible has no moments there.
+        means, variances = torch.where(weights[:, None] == 0, 0, torch.stack(found)).unbind(1)
         mean = (weights * means).sum(0)
         return mean, (weights * (variances + (means - mean).square())).sum(0)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtt.bases.features import Features
-from torchtt.leaves import Leaf
+from torchtt.leaves.functions import LeafFunctions
 from torchtt.network.contraction import LeafMessages
 from torchtt.network.schedule import Step, fold
 from torchtt.tree import DimensionTree
@@ -31,9 +32,10 @@ class Wiring:
     """
 
     def __init__(
-        self, tree: DimensionTree, shapes: Sequence[Sequence[int]], leaves: Sequence[Leaf], signed: bool = True
+        self, tree: DimensionTree, shapes: Sequence[Sequence[int]], leaves: Sequence[LeafFunctions], signed: bool = True
     ) -> None:
-        self.tree, self.leaves = tree, list(leaves)
+        self.tree, self.shapes = tree, [tuple(shape) for shape in shapes]
+        self.leaves: list[Any] = list(leaves)
         self.folding = fold(tree, shapes, [leaf.fold_key for leaf in leaves], signed)
         continuous = [leaf for leaf in leaves if not leaf.discrete]
         # A leaf's values are made once and read once, so they weigh less on the cache than a node's products.
@@ -46,17 +48,24 @@ class Wiring:
         affordable = max(_FEWEST_ROWS_KEPT, _NUMBERS_KEPT // self.folding.total_width)
         self.kept_chunk = min(most_kept, self.chunk, affordable)
 
-    def leaves_of(self, step: Step) -> list[Leaf]:
+    def with_leaves(self, leaves: Sequence[LeafFunctions]) -> Wiring:
+        """The same wiring over other leaves, which have the sizes and fold keys of these."""
+        twin = object.__new__(Wiring)
+        twin.tree, twin.shapes, twin.folding, twin.leaves = self.tree, self.shapes, self.folding, list(leaves)
+        twin.chunk, twin.kept_chunk = self.chunk, self.kept_chunk
+        return twin
+
+    def leaves_of(self, step: Step) -> list[LeafFunctions]:
         """The leaves below a step's nodes."""
         return [self.leaves[node] for node in step.nodes]
 
-    def features(self, step: Step, x: Tensor, dtype: torch.dtype) -> Features:
-        """The stacked features of a step's leaves, at rows (d, n)."""
-        leaves = self.leaves_of(step)
+    def features(self, nodes: Sequence[int], x: Tensor, dtype: torch.dtype) -> Features:
+        """The stacked features of leaves with one fold key, at rows (d, n)."""
+        leaves = [self.leaves[node] for node in nodes]
         return leaves[0].features_together(leaves, variables_of(leaves, x), dtype)
 
 
-def leaf_messages(leaves: Sequence[Leaf], x: Tensor, dtype: torch.dtype) -> LeafMessages:
+def leaf_messages(leaves: Sequence[LeafFunctions], x: Tensor, dtype: torch.dtype) -> LeafMessages:
     """The leaves' messages at rows (d, n), a step at a time. The first step of a family evaluates all its leaves."""
     waiting: dict[int, Features] = {}
 
@@ -73,12 +82,12 @@ def leaf_messages(leaves: Sequence[Leaf], x: Tensor, dtype: torch.dtype) -> Leaf
     return messages
 
 
-def columns_of(leaves: Sequence[Leaf]) -> list[int]:
+def columns_of(leaves: Sequence[LeafFunctions]) -> list[int]:
     """The variables of some leaves, leaf after leaf."""
     return [column for leaf in leaves for column in leaf.columns]
 
 
-def variables_of(leaves: Sequence[Leaf], x: Tensor) -> Tensor:
+def variables_of(leaves: Sequence[LeafFunctions], x: Tensor) -> Tensor:
     """The variables (G, k, n) of G leaves of one width, out of all the model's (d, n)."""
     if len(leaves) == 1:
         return leaves[0].own(x)[None]

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
+from torchtt._support import watching
 from torchtt._support.draws import normals
-from torchtt._support.tracing import full_precision
+from torchtt._support.tracing import can_read_values, full_precision
 from torchtt.bases import LineBasis
-from torchtt.density.distribution import DensityDistribution, Support
+from torchtt.density import DensityDistribution, TreeDensity
+from torchtt.density.evaluator import Evaluator
 from torchtt.density.inputs import as_points
-from torchtt.density.tree_density import TreeDensity
-from torchtt.layer.gates import GatedEvaluator, gate_starts
+from torchtt.density.model_source import ModelSource
+from torchtt.density.tilts import TiltLayout, Tilts
+from torchtt.density.tree_evaluator import TreeEvaluator
 
 
 class ConditionalDensity(nn.Module):
@@ -46,9 +52,14 @@ class ConditionalDensity(nn.Module):
                 "use TreeDensity.random, or fit_likelihood with blocks=False"
             )
         self.density = density.expanded()
-        starts = gate_starts(self.density.network.shapes[: density.d])
+        starts = _starts(self.density.network.shapes[: density.d])
         noise = normals((starts[-1], context_features), torch.Generator().manual_seed(seed))
         self.weight = nn.Parameter((noise * context_features**-0.5 / 2).to(density.device, density.dtype))
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw new weights for the context. The density's modules reset their own."""
+        self.weight.normal_(0, self.weight.shape[1] ** -0.5 / 2)
 
     def forward(self, context: Tensor, validate_args: bool | None = None) -> DensityDistribution:
         """The distribution of the variables.
@@ -61,12 +72,41 @@ class ConditionalDensity(nn.Module):
             A distribution with batch shape (...).
         """
         context = as_points(context, self.weight.shape[1], self.weight.device, "context")
-        with full_precision(context.device):
-            logits = context.to(self.weight.dtype) @ self.weight.T
-        supports = [Support.of(basis) for basis in self.density.bases]
-        return DensityDistribution(self._evaluator, supports, logits, validate_args)
+        if can_read_values(context) and not context.isfinite().all():
+            raise ValueError("the context holds NaN or an infinity; only the variables may have gaps, so fill these in")
+        source = _TiltedSource(self, context)
+        return DensityDistribution(source, context.shape[:-1], validate_args=validate_args)
 
-    def _evaluator(self) -> GatedEvaluator:
-        plain = self.density.evaluator()
-        starts = gate_starts([weight.shape for weight in plain.weights[: self.density.d]])
-        return GatedEvaluator(plain.wiring, plain.weights, starts)
+
+class _TiltedSource(ModelSource):
+    """The head's density at its present parameters, with the logits of a batch of contexts."""
+
+    def __init__(self, head: ConditionalDensity, contexts: Tensor) -> None:
+        super().__init__(head.density)
+        self._head, self._contexts = head, contexts.reshape(-1, contexts.shape[-1])
+        self.context_shape = tuple(contexts.shape[:-1])
+        with full_precision(contexts.device):
+            self._logits = head.weight @ self._contexts.to(head.weight.dtype).T
+
+    def evaluator(self, contexts: Tensor | None) -> Evaluator:
+        plain = super().evaluator(None)
+        assert isinstance(plain, TreeEvaluator)
+        logits = self._logits if contexts is None else self._logits.index_select(1, contexts)
+        if not torch.compiler.is_compiling() and not logits.shape[1]:
+            logits = nn.functional.pad(logits, (0, 1))
+        shapes = plain.wiring.shapes
+        starts = _starts(shapes[: plain.tree.d])
+        states = {leaf: start + shapes[leaf][0] for leaf, start in enumerate(starts[:-1])}
+        return TreeEvaluator(plain.wiring, plain.weights, True, Tilts(logits, TiltLayout(starts, states, shapes)))
+
+    def log_density(self, evaluator: Evaluator, x: Tensor) -> Tensor:
+        return evaluator.log_density(x)
+
+    def after_data(self, x: Tensor, contexts: Tensor | None) -> None:
+        if watching.is_watched(self._head):
+            watching.report(self._head, x.T, self._contexts if contexts is None else self._contexts[contexts])
+
+
+def _starts(leaf_shapes: Sequence[Sequence[int]]) -> list[int]:
+    """Where each leaf's logits start, those of its functions before those of its states, and then their number."""
+    return [0, *itertools.accumulate(functions + states for functions, states in leaf_shapes)]

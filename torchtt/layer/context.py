@@ -1,120 +1,217 @@
-"""The network from a context to the parameters of each row's density."""
+"""The perceptron from a context to what each row may change in a layer's density."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchtt._support.draws import normals, uniforms
-from torchtt.layer.shared_laws import first_means
-from torchtt.layer.steps import SMALL_GAIN, bounded, widened, zero_steps
+from torchtt._support.draws import uniforms
+from torchtt.density.tilts import TiltLayout
+from torchtt.layer.blocks import LayerBlock
+from torchtt.layer.model import LayerDensity
+from torchtt.layer.steps import SMALL_GAIN, widened, zero_steps
 from torchtt.layer.units import Units
 
-# The outputs are this times a linear map of this many features, and as quick to move with any other number.
-_OUTPUT_GAIN = 1.0
+# The outputs are a linear map of this many features, and as quick to move with any other number.
 _USUAL_FEATURES = 64
-# Correlations are many and each is weakly determined, so the context moves them more slowly, which overfits less.
-_COUPLING_GAIN = 0.2
-# The gates of a function and of a state multiply, so each moves half as fast.
-_GATE_GAIN = 0.5
 # The first outputs hardly depend on the context. They are not constant, or the layers below would get no gradient.
 _FIRST_OUTPUT_SIZE = 0.1
+# The difference between two logits moves twice as fast as either.
+TILT_GAIN = 0.5
+HIDDEN_TILT_GAIN = 0.5
+STATE_GAIN = 0.5
+ADAPTED_BLOCK_GAIN = 0.3
+ALL_STATES = False
+
+
+@dataclass(frozen=True)
+class OutputLayout:
+    """What the perceptron's outputs mean. They come in the order of these attributes.
+
+    Attributes:
+        components: The number of tilts on the components of the blocks.
+        blocks: For each group of blocks, the number of values that it takes.
+        functions: The number of tilts on the functions of the other leaves. The linear path reaches these too.
+        states: The number of further tilts.
+        moves: The number of shifts of the real variables, and then as many logs of their scales.
+        tilts: Where each leaf and node finds its own among all the tilts.
+    """
+
+    components: int
+    blocks: tuple[int, ...]
+    functions: int
+    states: int
+    moves: int
+    tilts: TiltLayout
+
+    @classmethod
+    def of(cls, model: LayerDensity) -> OutputLayout:
+        """The layout for a fresh or an adapted density."""
+        structure, tree = model.layout, model.network.tree
+        blocks = [number for group in model.block_groups for number in group]
+        others = [number for number, leaf in enumerate(structure.leaves) if not leaf.is_block]
+        # A tilt on one child's edge is a tilt on the state that the children share.
+        is_tilted_by_a_block = structure.origin == "fresh" and blocks
+        edges = [] if is_tilted_by_a_block or not tree.inner else [tree.children[tree.root][0]]
+        if ALL_STATES and structure.origin == "adapted":
+            edges = [tree.children[node][0] for node in tree.inner]
+        sizes = [structure.shapes[leaf][0] for leaf in (*blocks, *others)] + [
+            structure.shapes[node][-1] for node in edges
+        ]
+        starts = [0, *itertools.accumulate(sizes)]
+        functions = dict(zip((*blocks, *others), starts, strict=False))
+        states = dict(zip(edges, starts[tree.d :], strict=False))
+        return cls(
+            components=starts[len(blocks)],
+            blocks=block_sizes(model),
+            functions=starts[tree.d] - starts[len(blocks)],
+            states=starts[-1] - starts[tree.d],
+            moves=2 * structure.variables.count("real") if structure.origin == "adapted" else 0,
+            tilts=TiltLayout([functions[leaf] for leaf in range(tree.d)], states, structure.shapes),
+        )
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the parts, with one for each group of blocks."""
+        return [self.components, *self.blocks, self.functions, self.states, self.moves]
+
+
+def block_sizes(model: LayerDensity) -> tuple[int, ...]:
+    """For each group of blocks, the number of values that a context sets."""
+    return tuple(sum(len(block.context_start()) for block in group) for group in grouped_blocks(model))
+
+
+def grouped_blocks(model: LayerDensity) -> list[list[LayerBlock]]:
+    """The blocks, in groups that are evaluated together."""
+    leaves = model.leaf_list if model.block_groups else []
+    return [[leaves[number] for number in group] for group in model.block_groups]  # type: ignore[misc]
 
 
 class Outputs(NamedTuple):
-    """The parameters of K components for n rows, of which k variables are real.
+    """What the contexts of n rows set.
 
     Attributes:
-        logits: Of the components, with shape (K, n).
-        means: Shape (k, K, n).
-        log_deviations: Shape (k, K, n).
-        couplings: What sets the correlations, of shape (c, K, n).
-        gates: The logits that reweight the leaves of the listed variables, of shape (g, n).
+        tilts: The logits of shape (T, n).
+        blocks: For each group of blocks, their values (G P, n).
+        shifts: Of the real variables, in standard units and of shape (w, n), or None.
+        log_scales: Likewise.
     """
 
-    logits: Tensor
-    means: Tensor
-    log_deviations: Tensor
-    couplings: Tensor
-    gates: Tensor
+    tilts: Tensor
+    blocks: list[Tensor]
+    shifts: Tensor | None
+    log_scales: Tensor | None
+
+
+class LastLayer(NamedTuple):
+    """The perceptron's last layer at some moment: the map from features (f, n) to `Outputs`."""
+
+    layout: OutputLayout
+    weight: Tensor
+    constants: Tensor
+    shortcut: Tensor
+
+    def __call__(self, features: Tensor) -> Outputs:
+        layout = self.layout
+        standard, hidden = widened(features).split([self.shortcut.shape[1], self.weight.shape[1]])
+        outputs = torch.addmm(self.constants[:, None], self.weight, hidden)
+        components, *blocks, functions, states, moves = outputs.split(layout.sizes)
+        shifts, log_scales = None, None
+        if len(self.shortcut) > layout.functions:
+            shifts = self.shortcut[layout.functions :] @ standard
+        if layout.functions:
+            functions = torch.addmm(functions, self.shortcut[: layout.functions], standard, alpha=TILT_GAIN)
+        if layout.moves:
+            further_shifts, log_scales = moves.chunk(2)
+            shifts = shifts + further_shifts  # type: ignore[operator]
+        tilts = torch.cat([components, functions, states]) if layout.functions or layout.states else components
+        return Outputs(tilts, blocks, shifts, log_scales)
 
 
 class ContextNetwork(nn.Module):
-    """A small perceptron, and a linear path from the context to the location of all components.
+    """A small perceptron, beside a linear path to the tilts of the leaves and the locations of the real variables.
 
     Args:
         context: The number of inputs.
         hidden_features: The widths of the hidden layers.
-        size: The number K of components.
-        width: The number k of real variables.
-        couplings: How many outputs set each component's correlations.
-        gates: How many outputs reweight the leaves of the listed variables.
+        model: The density that the outputs are for.
+        layout: What they mean.
         generator: The source of the first weights.
+
+    Attributes:
+        weight: The last layer's.
+        bias: The last layer's, or None where the density's own steps serve as that.
+        shortcut: The linear path's weight, or None if it would reach nothing.
+        offsets: What `DensityLayer.adapt` has added to the outputs.
+        gains: A factor on each row of ``weight``.
     """
 
-    start: Tensor
+    offsets: Tensor
     gains: Tensor
 
     def __init__(
         self,
         context: int,
         hidden_features: Sequence[int],
-        size: int,
-        width: int,
-        couplings: int,
-        gates: int,
+        model: LayerDensity,
+        layout: OutputLayout,
         generator: torch.Generator,
     ) -> None:
         super().__init__()
-        self.size, self.width, self.couplings = size, width, couplings
-        self._sizes = [size, width * size, width * size, couplings * size, gates]
-        self.units = Units(context)
+        self.layout, self.units = layout, Units([True] * context)
         self.hidden = nn.Sequential()
         features = context
         for following in hidden_features:
             normalise = nn.LayerNorm(following, elementwise_affine=False)
             self.hidden.extend([_linear(features, following, generator), normalise, nn.ReLU()])
             features = following
-        first = _first_weights((sum(self._sizes), features), features, generator)
-        self.weight = nn.Parameter(_FIRST_OUTPUT_SIZE * first)
-        self.bias = zero_steps(sum(self._sizes))
-        self.shortcut = zero_steps(width, context) if width else None
-        start = torch.zeros_like(self.bias)
-        if width:
-            means, deviation = first_means(size, width, generator)
-            _, first_locations, first_log_deviations, first_couplings, _ = start.split(self._sizes)
-            first_locations.copy_(means.T.flatten())
-            first_log_deviations.fill_(math.log(deviation))
-            # A loading of 0 has no gradient.
-            first_couplings.copy_(normals(first_couplings.shape, generator) * _FIRST_OUTPUT_SIZE / math.sqrt(width))
-        self.register_buffer("start", start)
-        gains = torch.full_like(start, _OUTPUT_GAIN * math.sqrt(_USUAL_FEATURES / max(features, _USUAL_FEATURES)))
-        gains.split(self._sizes)[3].mul_(_COUPLING_GAIN)
-        gains.split(self._sizes)[4].mul_(_GATE_GAIN)
-        self.register_buffer("gains", gains)
+        size, real = sum(layout.sizes), model.layout.variables.count("real")
+        self.weight = nn.Parameter(_FIRST_OUTPUT_SIZE * _first_weights((size, features), features, generator))
+        self.bias = zero_steps(size) if real or not layout.functions else None
+        self.shortcut = zero_steps(layout.functions + real, context) if layout.functions + real else None
+        self.register_buffer("offsets", self.weight.new_zeros(size))
+        self.register_buffer("gains", self.weight.new_zeros(size))
+        self.set_gains(model)
+
+    def set_gains(self, model: LayerDensity) -> None:
+        """Let each output move at the pace that suits it."""
+        self.gains.fill_(1)
+        components, *blocks, functions, states, moves = self.gains.split(self.layout.sizes)
+        for gains, group in zip(blocks, grouped_blocks(model), strict=True):
+            gains.copy_(torch.cat([block.context_gains() for block in group]))
+            if model.layout.origin == "adapted":
+                gains.mul_(ADAPTED_BLOCK_GAIN)
+        functions.fill_(HIDDEN_TILT_GAIN)
+        states.fill_(STATE_GAIN)
+        if model.layout.origin == "adapted":
+            moves.fill_(ADAPTED_BLOCK_GAIN)
+        self.gains.mul_(math.sqrt(_USUAL_FEATURES / max(self.weight.shape[1], _USUAL_FEATURES)))
 
     def forward(self, context: Tensor) -> Tensor:
-        """What `outputs` needs of contexts (n, context): the standardised contexts above their features, (f, n)."""
+        """What `last_layer` needs of contexts (n, context): the standardised contexts above their features, (f, n)."""
         standard = self.units(context.T).T.to(self.weight.dtype)
         return torch.cat([standard, self.hidden(standard).to(standard.dtype)], 1).T
 
-    def outputs(self, features: Tensor) -> Outputs:
-        """The parameters, from some columns of the result of `forward`."""
-        standard, hidden = widened(features).split([len(features) - self.weight.shape[1], self.weight.shape[1]])
-        constants = widened(self.start) + SMALL_GAIN * widened(self.bias)
-        flat = torch.addmm(constants[:, None], widened(self.weight) * self.gains[:, None], hidden)
-        logits, means, log_deviations, couplings, gates = flat.split(self._sizes)
-        means = means.unflatten(0, (self.width, self.size))
-        if self.shortcut is not None:
-            means = means + (widened(self.shortcut) @ standard)[:, None]
-        log_deviations = log_deviations.unflatten(0, (self.width, self.size))
-        couplings = couplings.unflatten(0, (self.couplings, self.size))
-        # Wild gates would leave a component a mass that underflows.
-        return Outputs(logits, means, log_deviations, couplings, bounded(gates))
+    def last_layer(self, model: LayerDensity) -> LastLayer:
+        """The last layer at the present parameters, which it shares nothing with."""
+        constants = widened(self.offsets).clone()
+        if self.bias is not None:
+            constants = constants + SMALL_GAIN * model.layout.gain / 10 * widened(self.bias)
+        if size := sum(self.layout.blocks):
+            starts = torch.cat([block.context_start() for group in grouped_blocks(model) for block in group])
+            constants = constants + torch.nn.functional.pad(
+                starts, (self.layout.components, len(constants) - size - self.layout.components)
+            )
+        shortcut = (
+            constants.new_empty(0, len(self.units.scale)) if self.shortcut is None else widened(self.shortcut).clone()
+        )
+        return LastLayer(self.layout, widened(self.weight) * self.gains[:, None], constants, shortcut)
 
 
 def _first_weights(shape: Sequence[int], inputs: int, generator: torch.Generator) -> Tensor:

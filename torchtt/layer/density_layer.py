@@ -3,67 +3,64 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import RemovableHandle
 
-from torchtt._support.limits import require_memory
-from torchtt._support.tracing import full_precision, is_traced
-from torchtt.bases import Basis, LineBasis
+from torchtt._support import watching
+from torchtt._support.tracing import can_read_values, full_precision, is_traced, is_transformed
+from torchtt.bases import Categorical
 from torchtt.bases.base import whole_number
-from torchtt.density import TreeDensity
-from torchtt.density.distribution import Support
+from torchtt.density import DensityDistribution, TreeDensity
 from torchtt.density.inputs import as_points
-from torchtt.layer.distribution import LayerDistribution, Source, outside_support
-from torchtt.layer.online import OnlineEM
-from torchtt.layer.parameters import ContextComponents, FreeComponents
-from torchtt.layer.units import Units
+from torchtt.density.support import Support, outside_support
+from torchtt.layer import adaptation, format2, storage
+from torchtt.layer.adaptation import Adaptation
+from torchtt.layer.arguments import Features, as_bases, default_components, hidden_widths, require_room
+from torchtt.layer.context import ContextNetwork, OutputLayout
+from torchtt.layer.export import component_weights, ordinary_model
+from torchtt.layer.model import LayerDensity
+from torchtt.layer.source import LayerSource
+from torchtt.layer.structure import Structure
+from torchtt.layer.units import Units, is_learning
+from torchtt.layer.update import StepwiseEM
 from torchtt.learn.group import Group
+from torchtt.tree import DimensionTree
 
-Features = int | Sequence[Basis | int | None]
 LogProbHook = Callable[["DensityLayer", Tensor, Tensor], None]
 
 _REAL = Support(-math.inf, math.inf, discrete=False, has_point_masses=False)
-# Fewer real variables can afford more components: pairs of the most variables and the default number.
-_COMPONENTS = ((32, 64), (128, 32), (256, 16), (512, 8), (1024, 4), (math.inf, 2))
-# With a context, a handful of variables needs few. Beyond ten, each component's correlations take too many outputs.
-_COMPONENTS_WITH_A_CONTEXT = ((5, 16), (10, 32), (128, 16), (256, 8), (512, 4), (math.inf, 2))
-# Listed variables are tied only through hidden states, so they get this many if the covariances then fit in memory.
-_COMPONENTS_FOR_LISTED = 16
-_MOST_COVARIANCE_ENTRIES = 2**24
-# Each node of their network costs the square of this.
-_MOST_STATES = 32
-_HIDDEN_LAYERS, _NARROWEST_HIDDEN, _WIDEST_HIDDEN = 3, 64, 256
 # The rows that are evaluated at once hold about this many numbers in each intermediate result.
 _NUMBERS_AT_ONCE = 2**21
 _FEWEST_ROWS_AT_ONCE = 256
-# The units are measured on at most this many rows of each process.
-_MOST_MEASURED_ROWS = 4096
+# The start of `update` reads at most this many rows of each process's batch.
+_MOST_FIRST_ROWS = 4096
+_SET_THE_UNITS = "call adapt on some rows, or score one batch with gradients, before that"
 
 
 class DensityLayer(nn.Module):
     """A density p(x), or p(x | context), that trains with the network around it.
 
-    Calling the layer returns a `LayerDistribution`, as calling one of zuko's flows returns a distribution. It is
+    Calling the layer returns a `DensityDistribution`, as calling one of zuko's flows returns a distribution. It is
     normalised after every step, integrates NaN out, and has exact marginals and conditionals.
 
-    The density is a mixture. In each component the real variables follow a heavy-tailed law with correlations, and
-    those with a basis a tree tensor network. The first training batch sets the variables' units, so they need no
-    scaling.
+    The density is a tree tensor network. It starts as one node, which is a mixture: in each component the real
+    variables follow a heavy-tailed distribution with correlations, and those with a basis are independent. `adapt`
+    learns its tree and ranks from rows. That, or else the first training batches, also sets the variables' units, so
+    they need no scaling.
 
     Args:
         features: The number of real variables, or a list. In a list, a basis of densities such as `Categorical` or
             `Spline` stands for one variable, a whole number for that many real ones, and None for one real one.
         context: The number of context features, or 0 for none.
-        components: The number of components. By default it falls from 64, or 16 to 32 with a context, to 2 as the
-            real variables become more.
+        components: The number of components before `adapt`. By default it falls from 64, or 16 to 32 with a context,
+            to 2 as the real variables become more.
         hidden_features: The widths of the hidden layers that read the context. By default there are three, of 64 to
             256 units.
         momentum: The least weight of a new batch in `update`. By default the weight falls while the data keep their
@@ -73,7 +70,10 @@ class DensityLayer(nn.Module):
     Attributes:
         features: The number of variables.
         context: The number of context features.
-        components: The number of components.
+        components: The number of components before `adapt`.
+        model: The `TreeDensity` of node modules and leaves, in standard units. `density` gives it in the user's.
+        units: The standardisation of the real variables, or None if there are none.
+        perceptron: The network that reads the context, or None.
 
     Raises:
         ValueError: If an argument is out of range, or a basis does not consist of densities.
@@ -84,6 +84,10 @@ class DensityLayer(nn.Module):
         >>> tuple(law.log_prob(torch.randn(5, 3)).shape), tuple(law.sample((100,)).shape)
         ((5,), (100, 5, 3))
     """
+
+    model: LayerDensity
+    perceptron: ContextNetwork | None
+    statistics: StepwiseEM | None
 
     def __init__(
         self,
@@ -96,43 +100,123 @@ class DensityLayer(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        bases = _as_bases(features)
-        self.features, self.context = len(bases), whole_number("context", context, 0)
-        width = bases.count(None)
+        self._bases = as_bases(features)
+        self.features, self.context = len(self._bases), whole_number("context", context, 0)
         if components is None:
-            components = _default_components(bases, self.context)
+            components = default_components(self._bases, self.context)
         self.components = whole_number("components", components, 1)
         if momentum is not None and not 0 < momentum <= 1:
             raise ValueError(f"momentum must be above 0 and at most 1, or None, got {momentum!r}")
-        covariances = 1 if self.context else self.components
-        require_memory(covariances * width**2, f"a layer of {width} real variables", "use fewer features or components")
-        if seed is None:
-            seed = int(torch.randint(2**62, (), device="cpu"))
-        generator = torch.Generator().manual_seed(seed)
-        self.mixture: FreeComponents | ContextComponents
-        self.statistics: OnlineEM | None = None
-        if self.context:
-            hidden = _hidden_widths(hidden_features, self.features)
-            self.mixture = ContextComponents(bases, self.components, self.context, hidden, generator)
-        else:
-            self.mixture = FreeComponents(bases, self.components, generator)
-            self.statistics = OnlineEM(self.mixture, momentum)
-        self._supports = [_REAL if basis is None else Support.of(basis) for basis in bases]
-        self._chunk = max(_FEWEST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // self.mixture.numbers_for_a_row)
+        self._momentum = momentum
+        self._hidden = hidden_widths(hidden_features, self.features) if self.context else []
+        require_room(self._bases, self.components, self.context + sum(self._hidden[-1:]))
+        self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        self._real = [variable for variable, basis in enumerate(self._bases) if basis is None]
         self._log_prob_hooks: dict[int, LogProbHook] = OrderedDict()
+        self._build(Structure.fresh(self._bases, self.components, bool(self.context)))
         self.to(torch.get_default_device())
 
     def extra_repr(self) -> str:
         return f"features={self.features}, context={self.context}, components={self.components}"
 
-    @property
-    def _like(self) -> Tensor:
-        """A tensor with the layer's dtype and device."""
-        if isinstance(self.mixture, FreeComponents):
-            return self.mixture.log_weights
-        return self.mixture.network.start
+    # Its structure
 
-    def forward(self, c: Any = None, validate_args: bool | None = None) -> LayerDistribution:
+    @property
+    def tree(self) -> DimensionTree:
+        """The tree over the variables."""
+        return self.model.tree if self.model.d == self.features else self._neutral_density().tree
+
+    @property
+    def ranks(self) -> dict[frozenset[int], int]:
+        """The rank of each node of `tree`, by its set of variables. Inside a block it is the block's components."""
+        return self.model.ranks if self.model.d == self.features else self._neutral_density().ranks
+
+    def adapt(self, x: Any, context: Any = None, *, optimizer: Any = None, **options: Any) -> Adaptation:
+        """Learn the tree, the blocks, the ranks and a start from rows, with the learner of `torchtt.fit_likelihood`.
+
+        It works before training and in the middle of it. If held-out rows prefer the layer as it is, only units that
+        are not yet settled change. After an error or Ctrl-C, the layer and the optimiser are as they were. When a
+        process group is running, each process must call it with its own rows, and all end with the same layer; wrap
+        the model in ``DistributedDataParallel`` again after that.
+
+        Args:
+            x: Rows of shape (..., features). NaN means "not observed".
+            context: Their contexts, of shape (..., context). The structure is then learned from what they leave
+                unexplained. Without them it is that of the rows by themselves.
+            optimizer: The optimiser that trains the layer, or a list of them, if it is built already. It gets the new
+                parameters, and keeps its settings and the state of all others. Any other optimiser that holds the old
+                parameters raises at its next step.
+            **options: Those of `torchtt.fit_likelihood`, such as ``max_rank``, ``weights`` or ``seed``, and
+                ``process_group``. With contexts, held-out rows are a pair ``validation=(x, context)``.
+
+        Returns:
+            What it did. Print it for a sentence.
+
+        Raises:
+            ValueError: If the rows are too few, hold an infinity or a value that its variable cannot take, or do not
+                match the contexts.
+            TypeError: If an option is unknown.
+
+        Example:
+            >>> from torchtt.bases import Categorical
+            >>> layer = DensityLayer([Categorical(2)] * 4)
+            >>> pairs = torch.tensor([[0, 0, 0, 0], [0, 1, 0, 1], [1, 0, 1, 0], [1, 1, 1, 1]]).repeat(100, 1)
+            >>> layer.adapt(pairs).changed, round(layer().log_prob(pairs).exp().mean().item(), 1)
+            (True, 0.2)
+        """
+        return adaptation.adapt(self, x, context, optimizer, options)
+
+    def reset_parameters(self) -> None:
+        """Return to the structure and the numbers that the layer was built with, as is needed after ``to_empty``."""
+        self.load_state_dict(
+            self._twin(Structure.fresh(self._bases, self.components, bool(self.context)), "cpu").state_dict()
+        )
+
+    def _build(self, structure: Structure) -> None:
+        """Make the submodules of a structure, on the CPU."""
+        generator = torch.Generator().manual_seed(self._seed)
+        self.model = LayerDensity(structure, self._bases, bool(self.context), generator)
+        self.units = Units([basis is None for basis in self._bases]) if self._real else None
+        self.perceptron, self.statistics = None, None
+        numbers_for_a_row = 2 * sum(sum(shape) for shape in structure.shapes)
+        for leaf, shape in zip(structure.leaves, structure.shapes, strict=False):
+            numbers_for_a_row += shape[0] * (len(leaf.columns) + leaf.scales) * leaf.is_block
+        if self.context:
+            layout = (format2.output_layout if structure.origin == "format 2" else OutputLayout.of)(self.model)
+            self.perceptron = ContextNetwork(self.context, self._hidden, self.model, layout, generator)
+            numbers_for_a_row += sum(layout.sizes)
+        else:
+            self.statistics = StepwiseEM(self.model, self._momentum)
+        self._chunk = max(_FEWEST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // numbers_for_a_row)
+        self._find_supports()
+
+    def _find_supports(self) -> None:
+        """Those of the model's variables, among which may be a constant that is none of the layer's."""
+        bases = [*self._bases, Categorical(1)][: self.model.d]
+        self._supports = [_REAL if basis is None else Support.of(basis) for basis in bases]
+
+    def _twin(self, structure: Structure, device: torch.device | str) -> DensityLayer:
+        """A new layer with this one's arguments and dtype, and no hooks."""
+        twin = DensityLayer.__new__(DensityLayer)
+        nn.Module.__init__(twin)
+        for name in ("features", "context", "components", "_bases", "_momentum", "_hidden", "_seed", "_real"):
+            setattr(twin, name, getattr(self, name))
+        twin._log_prob_hooks = OrderedDict()
+        twin._build(structure)
+        return twin.to(device, self.model.dtype)
+
+    def _install(self, twin: DensityLayer) -> None:
+        """Take a twin's density and last layer. The units and the hidden layers stay the same modules."""
+        trains = any(parameter.requires_grad for parameter in self.parameters())
+        twin.requires_grad_(trains).train(self.training)
+        if twin.perceptron is not None and self.perceptron is not None:
+            twin.perceptron.hidden, twin.perceptron.units = self.perceptron.hidden, self.perceptron.units
+        self.model, self.perceptron, self.statistics = twin.model, twin.perceptron, twin.statistics
+        self._chunk, self._supports = twin._chunk, twin._supports
+
+    # Its distribution
+
+    def forward(self, c: Any = None, validate_args: bool | None = None) -> DensityDistribution:
         """The distribution of the variables.
 
         Args:
@@ -146,43 +230,9 @@ class DensityLayer(nn.Module):
         Raises:
             ValueError: If the context is missing, unexpected, of another width, or not finite.
         """
-        wrapper = _running_ddp()
-        features, shape = self._read_context(c, wrapper, may_measure=True)
-        source = Source(
-            components=self.mixture,
-            before_scoring=partial(self._measure_variables, wrapper),
-            after_scoring=self._report,
-            features=features,
-            context_shape=shape,
-            supports=self._supports,
-            chunk=self._chunk,
-            # Half precision holds neither a log-density nor the number of a category.
-            dtype=torch.promote_types(self._like.dtype, torch.float32),
-            device=self._like.device,
-        )
-        return LayerDistribution(source, shape, validate_args=validate_args)
-
-    def update(self, x: Any, distributed: bool | None = None) -> None:
-        """Take one closed-form step of online EM on a batch.
-
-        It needs no optimiser, records no gradients, and may come between a forward and a backward pass. The first
-        call starts the components from its rows. It works in either mode, so inside a ``forward`` guard it with
-        ``if self.training``.
-
-        Args:
-            x: Rows of shape (..., features). NaN means "not observed".
-            distributed: Whether the batches of all processes count as one; then each of them must call this. By
-                default they do when a process group is running.
-
-        Raises:
-            ValueError: If the layer has a context, or x holds an infinity or a value that its variable cannot take.
-                The layer is then left as it was, in every process.
-        """
-        if self.statistics is None:
-            raise ValueError("update needs a layer without a context; train this one by the gradients of log_prob")
-        # The step branches on its data, so compiled code must leave it alone.
-        step = torch.compiler.disable(_update) if torch.compiler.is_compiling() else _update
-        step(self, self.statistics, x, Group(distributed))
+        source = self._source(c, may_set_units=True)
+        variables = None if self.model.d == self.features else list(range(self.features))
+        return DensityDistribution(source, source.context_shape or (), variables, validate_args=validate_args)
 
     @torch.no_grad()
     def density(self, c: Any = None) -> TreeDensity:
@@ -197,31 +247,168 @@ class DensityLayer(nn.Module):
         Raises:
             ValueError: If there is more than one context.
         """
-        features, shape = self._read_context(c, None, may_measure=False)
-        if math.prod(shape) != 1:
+        source = self._source(c)
+        if math.prod(source.context_shape or ()) != 1:
             raise ValueError(
-                f"density takes one context, but got a batch of shape {shape}; "
+                f"density takes one context, but got a batch of shape {source.context_shape}; "
                 "for a batch, layer(c) has marginal, condition, quantile and impute"
             )
-        with full_precision(self._like.device):
-            return self.mixture()(features).density().to(torch.promote_types(self._like.dtype, torch.float32))
+        with full_precision(source.device):
+            return ordinary_model(source, self.features).to(source.dtype)
 
     @torch.no_grad()
     def component_weights(self, c: Any = None) -> Tensor:
-        """The probabilities of the components.
+        """The probabilities of the components, which are the states of the tree's root.
 
         Args:
             c: Contexts of shape (..., context), or None for a layer without a context.
 
         Returns:
-            A tensor of shape (..., components).
+            A tensor of shape (..., states). Before `adapt` there are `components` states.
         """
-        features, shape = self._read_context(c, None, may_measure=False)
-        return self.mixture()(features).log_weights.exp().T.reshape(*shape, self.components)
+        source = self._source(c)
+        with full_precision(source.device):
+            weights = component_weights(source)
+        return weights.T.reshape(*source.context_shape or (), len(weights)).to(source.dtype)
+
+    def _neutral_density(self) -> TreeDensity:
+        return self.density(None if self.perceptron is None else self.perceptron.units.location)
+
+    def _source(self, c: Any, may_set_units: bool = False) -> LayerSource:
+        if self.perceptron is None:
+            if c is not None:
+                raise ValueError("this layer has no context; call layer().log_prob(x), or build it with context=...")
+            return LayerSource(self, None, None, may_set_units and self._may_set(self.units))
+        if c is None:
+            raise ValueError(f"this layer needs a context of shape (..., {self.context}); call layer(c)")
+        contexts = as_points(c, self.context, self.model.device, "the context")
+        if not is_traced() and not contexts.is_meta and not contexts.isfinite().all():
+            raise ValueError("the context holds NaN or an infinity; only the variables may have gaps, so fill these in")
+        rows = contexts.reshape(-1, self.context)
+        if may_set_units and self._may_set(self.perceptron.units):
+            # In the first pass of a reentrant checkpoint, nothing shows whether a network made the contexts.
+            self.perceptron.units.measure(rows.T, is_learned=rows.requires_grad or not torch.is_grad_enabled())
+        return LayerSource(self, contexts, self.perceptron(rows), may_set_units and self._may_set(self.units))
+
+    # Its units
+
+    def _may_set(self, units: Units | None) -> bool:
+        """Whether this call is part of a training step whose rows may still set some units. It warns if they cannot."""
+        if units is None or not (self.training and is_learning()) or torch.compiler.is_exporting():
+            return False
+        if not torch.compiler.is_compiling():
+            if is_transformed():
+                if units.are_unset():
+                    warnings.warn(
+                        f"a DensityLayer cannot set its units inside torch.func; {_SET_THE_UNITS}", stacklevel=5
+                    )
+                return False
+            if torch.jit.is_tracing():
+                return False
+            if not is_traced() and can_read_values(units.scale) and units.process != 0 and self._has_moved():
+                warnings.warn(
+                    "this process's DensityLayer has set its units from its own rows, and the others' may differ; "
+                    "leave DDP's broadcast_buffers on, or call adapt in all processes before the training",
+                    stacklevel=6,
+                )
+        return not units.is_settled and any(parameter.requires_grad for parameter in self.parameters())
+
+    def _warn_if_trained_on_draws(self) -> None:
+        if not is_traced() and self.units is not None and self.units.are_unset() and self._has_moved():
+            warnings.warn(
+                "a DensityLayer is being trained through its draws, which cannot set its units; unless its variables "
+                "are about standard, call adapt on some rows, or score one batch of data with gradients",
+                stacklevel=5,
+            )
+
+    def _has_moved(self) -> bool:
+        """Whether an optimiser has taken a step."""
+        steps = [*self.model.parameters(), *([] if self.perceptron is None else [self.perceptron.shortcut])]
+        return any(bool(own.any()) for own in steps if own is not None)
+
+    # Closed-form updates
+
+    def update(self, x: Any, distributed: bool | None = None, process_group: dist.ProcessGroup | None = None) -> None:
+        """Take one closed-form step of online EM on a batch.
+
+        It needs no optimiser, records no gradients, and may come between a forward and a backward pass. The first
+        call starts the components from its rows. It works in either mode, so inside a ``forward`` guard it with
+        ``if self.training``.
+
+        Args:
+            x: Rows of shape (..., features). NaN means "not observed".
+            distributed: Whether the batches of all processes count as one; then each of them must call this. By
+                default they do when a process group is running.
+            process_group: The processes whose batches count as one; by default all.
+
+        Raises:
+            ValueError: If the layer has a context, or x holds an infinity or a value that its variable cannot take.
+                The layer is then left as it was, in every process.
+        """
+        if self.statistics is None:
+            raise ValueError("update needs a layer without a context; train this one by the gradients of log_prob")
+        # The step branches on its data, so compiled code must leave it alone.
+        step = torch.compiler.disable(self._update) if torch.compiler.is_compiling() else self._update
+        step(self.statistics, x, Group(distributed, process_group))
+
+    def _update(self, statistics: StepwiseEM, x: Any, group: Group) -> None:
+        device = self.model.device
+        with torch.no_grad(), full_precision(device):
+            points = as_points(x, self.features, device).detach().reshape(-1, self.features)
+            rows = points.T.double()
+            # A row with nothing observed teaches nothing.
+            rows = rows[:, ~rows.isnan().all(0)] if rows.isnan().any() else rows
+            problem = self._problem_with(points)
+            ((problems, count),) = group.sum([rows.new_tensor([problem is not None, rows.shape[1]])])
+            if problems:
+                raise ValueError(
+                    f"update refused the batch and changed nothing: {problem or 'another process refused'}"
+                )
+            if count:
+                self._prepare_update(statistics, rows, group)
+                statistics.step(self.model, self._standardised(rows), group)
+            watching.report(self, points)
+            if self._log_prob_hooks and len(points):
+                self._call_hooks(points, self._source(None).log_densities(points))
+
+    def _prepare_update(self, statistics: StepwiseEM, rows: Tensor, group: Group) -> None:
+        """Set the units and start the statistics, as far as that is still needed, from the rows of all processes."""
+        is_new = bool(statistics.memory == 0)
+        if not is_new and (self.units is None or self.units.is_settled):
+            return
+        first = torch.cat([part.to(rows) for part in group.gather(rows[:, :_MOST_FIRST_ROWS].cpu())], 1)
+        is_trained = is_new and self._has_moved() and self._beats_independence(first)
+        if self.units is not None:
+            if not is_trained:
+                self.units.measure(first)
+            # EM copes with rough units, but its statistics would not survive a correction.
+            self.units.settle_seen()
+        if is_new:
+            statistics.start(self.model, self._standardised(first), is_trained)
+
+    def _beats_independence(self, rows: Tensor) -> bool:
+        """Whether the layer explains the real variables of some rows better than independent normal ones do."""
+        real = torch.full_like(rows, math.nan)
+        real[self._real] = rows[self._real]
+        variances = (real - real.nanmean(1, keepdim=True)).square().nanmean(1)
+        entropies = (2 * math.pi * math.e * variances).log().nan_to_num(0.0, neginf=0.0) / 2
+        own = self._source(None).log_densities(real.T).sum()
+        return not self._real or bool(own > -entropies @ (~real.isnan()).sum(1).double())
+
+    def _standardised(self, rows: Tensor) -> Tensor:
+        """Rows (features, n) as the model reads them."""
+        rows = rows if self.units is None else self.units(rows)
+        return nn.functional.pad(rows, (0, 0, 0, self.model.d - self.features), value=math.nan)
+
+    def _problem_with(self, points: Tensor) -> str | None:
+        """A sentence on why rows (n, features) cannot be learned from, or None."""
+        if points.isinf().any():
+            return "x holds an infinity; use NaN for an unknown value"
+        return outside_support(points, self._supports[: self.features])
 
     @property
     def update_rows(self) -> float:
-        """The effective number of rows that `update` remembers. It is 0 before the first call."""
+        """The effective number of rows that `update` remembers. It is 0 before the first `update` or `adapt`."""
         return 0.0 if self.statistics is None else self.statistics.rows
 
     def register_log_prob_hook(self, hook: LogProbHook) -> RemovableHandle:
@@ -237,116 +424,35 @@ class DensityLayer(nn.Module):
         self._log_prob_hooks[handle.id] = hook
         return handle
 
-    def _report(self, x: Tensor, log_prob: Tensor) -> None:
-        if not is_traced():
-            for hook in list(self._log_prob_hooks.values()):
-                hook(self, x.detach(), log_prob.detach())
+    def _call_hooks(self, x: Tensor, log_prob: Tensor) -> None:
+        for hook in list(self._log_prob_hooks.values()):
+            hook(self, x.detach(), log_prob.detach())
 
-    def _read_context(
-        self, c: Any, wrapper: DistributedDataParallel | None, may_measure: bool
-    ) -> tuple[Tensor | None, tuple[int, ...]]:
-        """The contexts' features (f, n), and the shape of their batch."""
-        if not isinstance(self.mixture, ContextComponents):
-            if c is not None:
-                raise ValueError("this layer has no context; call layer().log_prob(x), or build it with context=...")
-            return None, ()
-        if c is None:
-            raise ValueError(f"this layer needs a context of shape (..., {self.context}); call layer(c)")
-        contexts = as_points(c, self.context, self._like.device, "the context")
-        if not is_traced() and not contexts.is_meta and not contexts.isfinite().all():
-            raise ValueError("the context holds NaN or an infinity; only the variables may have gaps, so fill these in")
-        rows = contexts.reshape(-1, self.context)
-        units = self.mixture.network.units
-        if may_measure and self._is_learning() and not units.is_settled:
-            # A network's output may start tiny and then grow, so it is never enlarged.
-            _measure(units, rows.T, wrapper, least_scale=1.0 if rows.requires_grad else 0.0)
-        return self.mixture.network(rows), tuple(contexts.shape[:-1])
+    # Storage
 
-    def _measure_variables(self, wrapper: DistributedDataParallel | None, rows: Tensor) -> None:
-        units = self.mixture.units
-        if units is not None and self._is_learning() and not units.is_settled:
-            _measure(units, self.mixture.columns.split(rows)[0], wrapper)
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}structure"] = self.model.layout.as_tensor()
 
-    def _is_learning(self) -> bool:
-        """Whether this call is part of a training step, and may write to buffers."""
-        if not (self.training and torch.is_grad_enabled()) or torch.compiler.is_exporting():
-            return False
-        if is_traced() and not torch.compiler.is_compiling():
-            return False
-        return any(parameter.requires_grad for parameter in self.parameters())
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        *others: Any,
+    ) -> None:
+        if not storage.prepare(self, state_dict, prefix):
+            missing_keys.append(f"{prefix}structure")
+        super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *others)
 
-
-def _update(layer: DensityLayer, statistics: OnlineEM, x: Any, group: Group) -> None:
-    device = layer._like.device
-    with torch.no_grad(), full_precision(device):
-        points = as_points(x, layer.features, device).detach().reshape(-1, layer.features)
-        rows = points.T.double()
-        # A row with nothing observed teaches nothing.
-        rows = rows[:, ~rows.isnan().all(0)] if rows.isnan().any() else rows
-        problem = "x holds an infinity; use NaN for an unknown value" if rows.isinf().any() else None
-        problem = problem or outside_support(points, layer._supports)
-        ((problems, count),) = group.sum([rows.new_tensor([problem is not None, rows.shape[1]])])
-        if problems:
-            raise ValueError(f"update refused the batch and changed nothing: {problem or 'another process refused'}")
-        if count:
-            statistics.step(layer.mixture, rows, group)  # type: ignore[arg-type]
-        if layer._log_prob_hooks and len(points):
-            layer._report(points, layer.mixture()(None).log_prob(points.T.double()))
-
-
-def _running_ddp() -> DistributedDataParallel | None:
-    """The wrapper whose forward pass this is. All its processes are then known to be making the same calls."""
-    return None if torch.compiler.is_compiling() else DistributedDataParallel._get_active_ddp_module()
-
-
-def _measure(units: Units, rows: Tensor, wrapper: DistributedDataParallel | None, least_scale: float = 0.0) -> None:
-    """Set units from rows (k, n), together with those of the other processes under DDP."""
-    if wrapper is not None:
-        parts: list[Any] = [None] * dist.get_world_size(wrapper.process_group)
-        dist.all_gather_object(parts, rows[:, :_MOST_MEASURED_ROWS].detach().cpu(), wrapper.process_group)
-        rows = torch.cat(parts, 1).to(rows.device)
-    if rows.shape[1]:
-        units.measure(rows, least_scale)
-
-
-def _as_bases(features: Features) -> list[Basis | None]:
-    """For each variable its basis, or None if it is real."""
-    if not isinstance(features, Sequence):
-        if isinstance(features, Basis):
-            raise ValueError(f"features must be a count or a list; write [{features!r}]")
-        return [None] * whole_number("features", features, 1)
-    bases: list[Basis | None] = []
-    for entry in features:
-        if entry is None or (isinstance(entry, LineBasis) and entry.nonnegative):
-            bases.append(entry)
-        elif hasattr(entry, "__index__"):
-            bases += [None] * whole_number("a count of real variables", entry, 1)
-        else:
-            raise ValueError(
-                f"features holds {entry!r}; use a basis of densities of one variable (Categorical, Spline), "
-                "or a count of real variables"
-            )
-    if not bases:
-        raise ValueError("features is empty; a layer needs at least one variable")
-    return bases
-
-
-def _default_components(bases: list[Basis | None], context: int) -> int:
-    width = bases.count(None)
-    size = next(size for most, size in (_COMPONENTS_WITH_A_CONTEXT if context else _COMPONENTS) if width <= most)
-    if width == 0:
-        return min(size, _MOST_STATES)
-    if width < len(bases):
-        affordable = max(size, min(_COMPONENTS_FOR_LISTED, _MOST_COVARIANCE_ENTRIES // width**2))
-        return min(affordable, _MOST_STATES)
-    return size
-
-
-def _hidden_widths(hidden_features: Sequence[int] | None, features: int) -> list[int]:
-    if hidden_features is None:
-        return [min(_WIDEST_HIDDEN, max(_NARROWEST_HIDDEN, features))] * _HIDDEN_LAYERS
-    if not isinstance(hidden_features, Sequence):
-        raise ValueError(
-            f"hidden_features must list one width for each layer, such as (64, 64), got {hidden_features!r}"
-        )
-    return [whole_number("each of hidden_features", width, 2) for width in hidden_features]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_bases" in state:
+            super().__setstate__(state)
+            return
+        pickled = nn.Module()
+        pickled.__setstate__(state)
+        like = next(pickled.parameters())
+        DensityLayer.__init__(self, **format2.arguments_of(pickled), seed=0)
+        self.to(like).train(pickled.training).requires_grad_(like.requires_grad).load_state_dict(pickled.state_dict())

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 # A network's output moves by the sum of many weights' steps. A lone parameter needs a gain to keep up with that.
 GAIN = 10.0
-# The same for a parameter that all rows act on, or that a network's output is added to.
+# A fitted model has little left to learn, and with larger steps it would unlearn what held-out rows decided.
+ADAPTED_GAIN = 1.0
+# The gain of a parameter that all rows act on, or that a network's output is added to.
 SMALL_GAIN = 4.0
 # No step changes a scale by more than exp of this, which keeps float32 finite.
 _LOG_SCALE_BOUND = 12.0
@@ -28,6 +30,11 @@ def widened(values: Tensor) -> Tensor:
 def bounded(log_scales: Tensor) -> Tensor:
     """Almost unchanged near 0, and smoothly limited far from it."""
     return _LOG_SCALE_BOUND * torch.tanh(log_scales / _LOG_SCALE_BOUND)
+
+
+def unbounded(log_scales: Tensor) -> Tensor:
+    """The inverse of `bounded`, as far as that reaches."""
+    return _LOG_SCALE_BOUND * torch.atanh((log_scales / _LOG_SCALE_BOUND).clamp(-0.99, 0.99))
 
 
 def moved_factors(factors: Tensor, steps: Tensor, gain: float) -> Tensor:

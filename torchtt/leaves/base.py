@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchtt._support.float64 import Float64Buffers
 from torchtt._support.hooks import refresh_weights
+from torchtt._support.snapshots import snapshot
 from torchtt.bases.base import Basis
 from torchtt.bases.features import DenseFeatures, Features
+from torchtt.leaves.functions import LeafFunctions
 from torchtt.network.nodes import format_variables
 from torchtt.tree import DimensionTree
 
 
-class Leaf(Float64Buffers, Basis):
+class Leaf(Float64Buffers, LeafFunctions):
     """N functions of k variables, as a module that holds their columns, buffers and parameters.
 
     The node above a leaf mixes its functions into a few states. A subclass supplies `size`, `features`, `box`,
@@ -37,37 +38,25 @@ class Leaf(Float64Buffers, Basis):
         columns: The model's variables that this leaf reads, in increasing order.
     """
 
-    nonnegative: ClassVar[bool] = True
-
     def __init__(self, width: int = 1) -> None:
         super().__init__()
         self.columns = list(range(width))
         self._is_placed = False
 
-    def forward(self, x: Tensor, dtype: torch.dtype) -> Features:
+    def forward(self, x: Tensor, dtype: torch.dtype, bound: LeafFunctions | None = None) -> Features:
         """The leaf's message, which is the values of its functions.
 
         Args:
             x: Float64 rows of all the model's variables, of shape (d, n).
             dtype: The dtype of the values.
+            bound: The result of an earlier `bind`, to evaluate in place of the present parameters.
         """
-        return self.features(self.own(x), dtype)
+        return (self if bound is None else bound).features(self.own(x), dtype)
 
     def extra_repr(self) -> str:
         return f"variables={format_variables(self.columns)}, size={self.size}"
 
     # Its place in a model
-
-    def own(self, x: Tensor) -> Tensor:
-        """This leaf's variables, of shape (k, n).
-
-        Args:
-            x: All the model's variables, of shape (d, n).
-        """
-        first, last = self.columns[0], self.columns[-1]
-        if last - first + 1 == len(self.columns):
-            return x[first : last + 1]
-        return x[self.columns]
 
     def placed(self, columns: Sequence[int]) -> Self:
         """This leaf, reading other variables. If it already has another place, a twin that shares its parameters.
@@ -110,25 +99,9 @@ class Leaf(Float64Buffers, Basis):
 
     # Queries
 
-    def draw(self, functions: Tensor, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Fill in the NaNs of some rows, each row from one of the leaf's densities given its other entries.
-
-        Args:
-            functions: The number of each row's density, of shape (n,).
-            x: Float64 rows of shape (k, n). They are left unchanged.
-            generator: The source of randomness; None stands for torch's global one.
-
-        Returns:
-            Complete rows of shape (k, n).
-        """
-        x = x.clone()
-        for position in range(len(x)):
-            lacking = x[position].isnan()
-            if lacking.any():
-                used, which = functions[lacking].unique(return_inverse=True)
-                matrix, weights = one_hot(used, self.size).T.to(x), one_hot(which).T.to(x)
-                x[position, lacking] = self.law(matrix, weights, x[:, lacking], position).sample(generator)
-        return x
+    def bind(self) -> LeafFunctions:
+        """The functions at the present parameters, as a distribution holds them. Later training leaves them alone."""
+        return snapshot(self)
 
     def restricted(self, evidence: Tensor, kept: list[int]) -> Leaf:
         """A new leaf over some of the variables, in which each function is conditioned on the evidence.
@@ -165,39 +138,6 @@ class Leaf(Float64Buffers, Basis):
             matrix: The signed core of the node above the leaf, of shape (N, r).
         """
         return self, matrix
-
-    # Several leaves at once
-
-    @property
-    def fold_key(self) -> Hashable:
-        """A value shared by the leaves that can be evaluated together with this one, or None if there are none."""
-        return None
-
-    @classmethod
-    def features_together(cls, leaves: Sequence[Self], x: Tensor, dtype: torch.dtype) -> Features:
-        """The `features` of G leaves with one `fold_key`, stacked along a first axis.
-
-        Args:
-            leaves: The leaves. There is only one unless they have a key.
-            x: Their float64 variables, of shape (G, k, n).
-            dtype: The dtype of the values.
-        """
-        (leaf,) = leaves
-        return leaf.features(x[0], dtype).as_stack()
-
-    @classmethod
-    def draw_together(
-        cls, leaves: Sequence[Self], functions: Tensor, x: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
-        """The results of `draw` for G leaves with one `fold_key`, stacked along a first axis.
-
-        Args:
-            leaves: The leaves.
-            functions: The number of each row's density, of shape (G, n).
-            x: Their float64 variables, of shape (G, k, n).
-            generator: The source of randomness.
-        """
-        return torch.stack([leaf.draw(functions[index], x[index], generator) for index, leaf in enumerate(leaves)])
 
     # Learning
 

@@ -25,8 +25,10 @@ from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp
 from torchtt.leaves.normal.line import NormalMixtureLaw
 from torchtt.leaves.normal.patterns import pattern_numbers
 from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows
+from torchtt.leaves.normal.shared import SharedLaws
 from torchtt.leaves.normal.statistics import Shrinkage
 from torchtt.leaves.normal.traced import traced_log_densities
+from torchtt.leaves.normal_components import NormalComponents
 
 # Above this many numbers, an evaluation is repeated for its gradient rather than held in memory for it.
 _NUMBERS_HELD_FOR_GRADIENTS = 2**21
@@ -381,6 +383,13 @@ class GaussianBlock(Leaf):
             kept: The positions of the variables that stay.
         """
         return self.restricted(x.index_fill(0, torch.tensor(kept, device=x.device), math.nan), kept)
+
+    def as_normal_mixture(self) -> NormalComponents | None:
+        if self.has_point_masses:
+            return None
+        laws = self._constrained(self._raw()).laws
+        shared = SharedLaws(laws.means, laws.factors, laws.scales.log(), laws.weights.log())
+        return NormalComponents(self.columns, shared, self._warps)
 
     def start_em(self, sample: Tensor, dtype: torch.dtype) -> LeafEM | None:
         if self.frozen:

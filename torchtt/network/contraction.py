@@ -20,6 +20,9 @@ from torchtt.network.schedule import Schedule, Step
 LeafMessages = Callable[[Step, Tensor], tuple[Tensor, Tensor | None]]
 """From a step of leaves and their matrices (G, N, r), their messages (G, r, n) and any log-scales (G, n)."""
 
+EdgeFactors = Callable[[Step], Tensor | None]
+"""From a step, factors (G, r, n) on its nodes' messages, if it has any."""
+
 
 class Scaled(NamedTuple):
     """``value * exp(log_scale)``, each float64 and of shape (n,)."""
@@ -98,8 +101,9 @@ class Contraction:
         self._always_rescaled = rescaled and matrices[0].dtype != torch.float64
         self._in_place = False
         self._scales: list[Tensor] = []
+        self._factors: dict[int, Tensor] = {}
 
-    def up(self, leaf_messages: LeafMessages, keep: bool = False) -> Scaled:
+    def up(self, leaf_messages: LeafMessages, keep: bool = False, factors: EdgeFactors | None = None) -> Scaled:
         """The network's value. ``keep`` holds on to what `down` needs."""
         pieces: dict[int, Tensor] = {}
         log_scales: list[Tensor] = []
@@ -113,6 +117,9 @@ class Contraction:
                 messages, log_scale = leaf_messages(step, matrices)
                 if log_scale is not None:
                     log_scales.append(log_scale)
+            if factors is not None and (own := factors(step)) is not None:
+                self._factors[number] = own
+                messages = messages * own
             pieces.update(zip(step.pieces, split(messages, step.sizes), strict=True))
         value = messages[0, 0].double()
         if self._scales:
@@ -150,6 +157,8 @@ class Contraction:
         for number in reversed(range(len(steps))):
             step = steps[number]
             downward = join([pieces.pop(piece) for piece in step.pieces])
+            if number in self._factors:
+                downward = downward * self._factors[number]
             if not step.inputs:
                 yield number, None, downward
                 continue

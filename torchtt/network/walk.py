@@ -5,7 +5,7 @@ The Rosenblatt transform and a signed model's draws need this. It cannot fold, s
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -22,16 +22,23 @@ class Walk:
         tree: The network's tree.
         cores: Its cores, by node number.
         leaf_messages: The leaves' messages before the walk.
+        factors: Further factors (r, n) on the messages of some nodes.
     """
 
-    def __init__(self, tree: DimensionTree, cores: Sequence[Tensor], leaf_messages: Sequence[Tensor]) -> None:
-        self._tree, self._cores = tree, cores
-        self._messages = dict(enumerate(leaf_messages))
+    def __init__(
+        self,
+        tree: DimensionTree,
+        cores: Sequence[Tensor],
+        leaf_messages: Sequence[Tensor],
+        factors: Mapping[int, Tensor],
+    ) -> None:
+        self._tree, self._cores, self._factors = tree, cores, factors
+        self._messages = {leaf: self._across(leaf, message) for leaf, message in enumerate(leaf_messages)}
         for node in tree.inner:
             self._send_up(node)
 
-    def run(self, visit: Callable[[int, Tensor, Tensor], Tensor]) -> None:
-        """Call ``visit(leaf, upward, downward)`` from left to right. It returns the leaf's new upward message."""
+    def run(self, visit: Callable[[int, Tensor], Tensor | None]) -> None:
+        """Call ``visit(leaf, downward)`` from left to right. It returns the leaf's upward message, if that changes."""
         root = self._tree.root
         # An explicit stack, since a linear tree is too deep for recursion.
         stack = [iter([(root, torch.ones_like(self._messages[root]))])]
@@ -41,10 +48,15 @@ class Walk:
                 stack.pop()
                 continue
             node, downward = arrival
-            if node < self._tree.d:
-                self._messages[node] = visit(node, self._messages[node], downward)
-            else:
+            downward = self._across(node, downward)
+            if node >= self._tree.d:
                 stack.append(self._enter(node, downward))
+            elif (upward := visit(node, downward)) is not None:
+                self._messages[node] = self._across(node, upward)
+
+    def _across(self, node: int, message: Tensor) -> Tensor:
+        """A message once it has passed along the edge above a node, in either direction."""
+        return message * self._factors[node] if node in self._factors else message
 
     def _enter(self, node: int, downward: Tensor) -> Iterator[tuple[int, Tensor]]:
         """Each child with its downward message. The caller finishes a child before it asks for the next."""
@@ -66,7 +78,7 @@ class Walk:
         product, *others = (self._messages[child] for child in self._tree.children[node])
         for message in others:
             product = _rescaled(combine(product, message, factorised=core.ndim == 2))
-        self._messages[node] = project(core.flatten(0, -2), product)
+        self._messages[node] = self._across(node, project(core.flatten(0, -2), product))
 
 
 def _rescaled(product: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ def box_probabilities(
     means, smooth, atoms = (
         part.repeat_interleave(laws.scales.shape[1], 0) for part in (laws.means[:, variables], smooth, atoms)
     )
-    levels, weights = _cubature(len(low) - 1, means)
+    levels, weights = cubature(len(low) - 1, means)
     step = max(1, 2 * NUMBERS_IN_CACHE // (len(means) * len(weights) * len(low)))
     runs = zip(*(part.split(step, -1) for part in (low, high, atoms)), strict=True)
     masses = torch.cat(
@@ -140,7 +140,7 @@ def _level_with_atoms(mass: Tensor, below: Tensor, above: Tensor, inside: Tensor
     return within + torch.where(anywhere > 0, rest / anywhere.clamp_min(1e-300), 0)
 
 
-def _cubature(dimension: int, means: Tensor) -> tuple[Tensor, Tensor]:
+def cubature(dimension: int, means: Tensor) -> tuple[Tensor, Tensor]:
     """Points (dimension, N or 1, 1, m) and weights (m,) on the unit cube."""
     if dimension == 0:
         return means.new_empty(0), means.new_ones(1)

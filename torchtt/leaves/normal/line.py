@@ -108,24 +108,34 @@ class NormalMixtureLaw(Law):
         return NormalMixtureLaw(probabilities, means, deviations, self._warp, (self._atoms, at_atoms))
 
     def mean(self) -> Tensor:
+        centre = self._value(self._zeros[:1]).expand_as(self._zeros)
+        return centre + self._moment(centre, 1)
+
+    def variance(self) -> Tensor:
+        return self._moment(self.mean(), 2)
+
+    def _moment(self, centre: Tensor, power: int) -> Tensor:
+        """The first or second moment about a point (n,)."""
         components, rows = (self._probabilities > _NEGLIGIBLE).nonzero().T
-        probabilities = self._probabilities[components, rows]
-        means = self._means[components, rows]
-        deviations = self._deviations[components, rows]
-        centre = self._value(self._zeros[:1])
-        expected = self._value(means) - centre
-        # Where the warp is straight across a component, the mean passes through it.
+        probabilities, means, deviations = (
+            part.expand_as(self._probabilities)[components, rows]
+            for part in (self._probabilities, self._means, self._deviations)
+        )
+        # Where the warp is straight across a component, the moments pass through it.
+        values = self._value(means)
+        expected = (values - centre[rows]) ** power
+        if power == 2:
+            expected = expected + (self._value(means + deviations) - values).square()
         low = means - _REACH * deviations
         high = means + _REACH * deviations
         bent = (~self._warp.straight(low[None], high[None])[0]).nonzero()[:, 0]
-        means = means[bent]
-        deviations = deviations[bent]
+        means, deviations, centres = means[bent], deviations[bent], centre[rows[bent]]
         total = torch.zeros_like(means)
         for point, weight in zip(*normal_rule(means, _POINTS, _REACH), strict=True):
-            total = total + weight * (self._value(means + deviations * point) - centre)
+            total = total + weight * (self._value(means + deviations * point) - centres) ** power
         expected = expected.index_copy(0, bent, total)
-        offsets = self._zeros.index_add(0, rows, probabilities * expected)
-        return centre + offsets + (self._atoms - centre) @ self._atom_probabilities
+        at_atoms = ((self._atoms[:, None] - centre) ** power * self._atom_probabilities).sum(0)
+        return self._zeros.index_add(0, rows, probabilities * expected) + at_atoms
 
     @torch.no_grad()
     def sample(self, generator: torch.Generator | None = None) -> Tensor:

@@ -2,43 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtt._support.tracing import is_traced
-from torchtt.layer.real import RowLaws
-from torchtt.layer.shared_laws import Tails
-from torchtt.layer.steps import bounded
-from torchtt.leaves.normal import masked_regression
+from torchtt.leaves.normal.by_row import RowLaws, noise_like, of_chosen
+from torchtt.leaves.normal.gaps import masked_regression
 from torchtt.leaves.normal.laws import inverse_factors, log_determinants
 from torchtt.leaves.normal.traced import choose_by_gaps
 
 # Its square is the share by which the diagonal of a precision grows: a few hundred roundings.
 _STEADYING = 2e-7
-
-
-class NarrowHead(nn.Module):
-    """Reads a network's outputs as K laws with full covariances.
-
-    Args:
-        tails: The components' tails, which do not depend on the context.
-        width: The number k of variables.
-
-    Attributes:
-        couplings: How many outputs each component takes besides its means and scales.
-    """
-
-    def __init__(self, tails: Tails, width: int) -> None:
-        super().__init__()
-        self.tails = tails
-        self.couplings = width * (width - 1) // 2
-
-    def forward(self, means: Tensor, log_deviations: Tensor, couplings: Tensor) -> NarrowLaws:
-        """The laws of n rows, from outputs of shape (k, K, n), (k, K, n) and (couplings, K, n)."""
-        return NarrowLaws(means, bounded(log_deviations), couplings, *self.tails())
 
 
 @dataclass
@@ -80,6 +58,15 @@ class NarrowLaws(RowLaws):
         distances, volumes = found
         return distances, volumes
 
+    @classmethod
+    def distances_together(cls, group: Sequence[Self], z: Tensor) -> tuple[Tensor, Tensor]:
+        # Each row has its own laws anyway, so the G sets count as G times as many rows.
+        means, log_deviations, couplings = (torch.cat([laws._by_row[part] for laws in group], -1) for part in range(3))
+        merged = replace(group[0], means=means, log_deviations=log_deviations, couplings=couplings)
+        distances, volumes = merged.distances(z.transpose(0, 1).flatten(1))
+        shape = (len(distances), len(group), z.shape[2])
+        return distances.view(shape).transpose(0, 1), volumes.view(shape).transpose(0, 1)
+
     def _regression(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The completed rows (K, k, n), and the Cholesky factors (K, n, k, k) of the gaps' precision."""
         missing = z.isnan()
@@ -101,10 +88,11 @@ class NarrowLaws(RowLaws):
         loadings = loadings[:, :, wanted]
         return means[:, wanted], (loadings @ loadings.mT).movedim(1, 3)
 
-    def deviations(self, chosen: Tensor) -> Tensor:
-        own = [part.gather(1, chosen.expand(len(part), 1, -1)) for part in (self.log_deviations, self.couplings)]
+    def deviations(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+        own = [of_chosen(part.transpose(0, 1), chosen)[:, None] for part in (self.log_deviations, self.couplings)]
         whitening = _whitening(*own)[0]
-        return torch.linalg.solve_triangular(whitening, torch.randn_like(whitening[..., :1]), upper=False)[..., 0].T
+        noise = noise_like(whitening[..., :1], generator)
+        return torch.linalg.solve_triangular(whitening, noise, upper=False)[..., 0].T
 
 
 def _whitening(log_deviations: Tensor, couplings: Tensor) -> Tensor:

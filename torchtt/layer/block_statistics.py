@@ -1,21 +1,25 @@
-"""The running statistics of online EM. Each is an average over rows, in float64, in which recent rows count most."""
+"""A block's part in `DensityLayer.update`. Its statistics are float64 averages in which recent rows count most."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtt._support.float64 import Float64Buffers
 from torchtt.bases.base import TABLE
-from torchtt.layer.listed import ListedNetwork, ListedPart
-from torchtt.layer.shared_laws import FreeLaws
+from torchtt.bases.features import DenseFeatures
+from torchtt.leaves import Leaf, LeafEM
 from torchtt.leaves.normal import Conditioned, Laws, Shrinkage, Statistics
-from torchtt.leaves.normal.laws import cholesky
+from torchtt.leaves.normal.laws import cholesky, floored_exp
+from torchtt.leaves.normal.shared import WIDE
 from torchtt.leaves.normal.statistics import shrunk
 
+OVERDUE = 1e9
+"""The wait of a covariance that must be factorised at the next step."""
 _TINY = 1e-30
 # The least variance, as a share of the variable's typical one. It keeps exact linear ties finite.
 _RELATIVE_FLOOR = 1e-7
@@ -24,40 +28,26 @@ _TIE_BLUR = 0.1
 # A split moves the halves apart by this many standard deviations along the widest direction.
 _SPLIT_DISTANCE = 0.6
 _POWER_ITERATIONS = 8
-# It gives each half this much more or less than half of each count.
-_SPLIT_TILT = 0.25
-# The pseudo-rows that each state of the listed variables' network spreads like the average state, and evenly.
-_SHARED_ROWS = 1.0
-_EVEN_ROWS = 0.1
+# A row whose squared distance is more than this many times the usual one counts less, so that it wrecks no covariance.
+_WILD_DISTANCE = 100.0
+# Every covariance is refitted if the batch has this many rows for each variable, or if that takes this little work.
+_ROWS_A_VARIABLE_FOR_ALL = 4
+_CHEAP_WORK = 2**23
 
 
-class Running(Float64Buffers, ABC):
-    """The statistics of one kind of variable."""
-
-    @property
-    @abstractmethod
-    def averages(self) -> list[Tensor]:
-        """The buffers that are running averages."""
-
-    @abstractmethod
-    def surprise(self, batch: list[Tensor]) -> Tensor:
-        """How a batch's averages differ from the running ones, as a vector whose entries are about equally noisy."""
-
-    @abstractmethod
-    def split(self, parent: int, child: int) -> None:
-        """Give half of one component's statistics to another, and make the two differ."""
-
-
-class RunningLaws(Running):
-    """The statistics of K laws of k standardised variables.
+class BlockStatistics(Float64Buffers):
+    """The running statistics of N components of k standardised variables.
 
     Args:
-        laws: The laws that they are for.
+        size: The number N of components.
+        width: The number k of variables.
+        scales: The number of scales in each component.
 
     Attributes:
         commonest: Each variable's commonest value in the first batch.
         ties: For each variable, the share of rows that show it, the share at its commonest value, and the mean
             squared distance from that value.
+        waits: The steps since each component's covariance was set.
     """
 
     moments: Tensor
@@ -66,15 +56,16 @@ class RunningLaws(Running):
     scale_counts: Tensor
     commonest: Tensor
     ties: Tensor
+    waits: Tensor
 
-    def __init__(self, laws: FreeLaws) -> None:
+    def __init__(self, size: int, width: int, scales: int) -> None:
         super().__init__()
-        size, width = laws.means.shape
         self.register_buffer("moments", torch.zeros(size, width + 1, width + 1, **TABLE))
         for name in Statistics._fields[1:]:
-            self.register_buffer(name, torch.zeros(laws.tails.scales.shape, **TABLE))
+            self.register_buffer(name, torch.zeros(size, scales, **TABLE))
         self.register_buffer("commonest", torch.zeros(width, **TABLE))
         self.register_buffer("ties", torch.zeros(3, width, **TABLE))
+        self.register_buffer("waits", torch.full((size,), OVERDUE, **TABLE))
 
     @property
     def _statistics(self) -> Statistics:
@@ -82,6 +73,7 @@ class RunningLaws(Running):
 
     @property
     def averages(self) -> list[Tensor]:
+        """The buffers that are running averages."""
         return [*self._statistics, self.ties]
 
     def start(self, laws: Laws, shares: Tensor, z: Tensor) -> None:
@@ -125,7 +117,8 @@ class RunningLaws(Running):
         # The last term stays above the rounding of the moments.
         return _TIE_BLUR * tied_share.square() * reach + shares @ (_RELATIVE_FLOOR * variances + 1e-13 * means.square())
 
-    def surprise(self, batch: list[Tensor]) -> Tensor:
+    def surprise(self, batch: Sequence[Tensor]) -> Tensor:
+        """How a batch's averages differ from the running ones, as a vector whose entries are about equally noisy."""
         means, variances = self._means_and_variances()
         moments = batch[0]
         masses, firsts, seconds = moments[:, :1, 0], moments[:, 0, 1:], moments.diagonal(dim1=1, dim2=2)[:, 1:]
@@ -136,6 +129,8 @@ class RunningLaws(Running):
         return (torch.cat([of_means, of_variances], 1) / noise).flatten()
 
     def split(self, parent: int, child: int) -> None:
+        """Give half of one component's statistics to another, and move the two apart."""
+        self.waits[parent] = self.waits[child] = OVERDUE
         means, covariances = Statistics(*(part[parent, None] for part in self._statistics)).centred()
         mean, covariance = means[0], covariances[0]
         direction = covariance[covariance.diagonal().argmax()]
@@ -152,19 +147,28 @@ class RunningLaws(Running):
             moments[1:, 1:] += covariance - offset.outer(offset)
             self.moments[half] = moments * self.moments[half, 0, 0]
 
-    def maximise(self, laws: FreeLaws, rows: float, due: Tensor) -> None:
-        """Fit all means, and the covariances and tails of the laws that are ``due``, to this many rows' statistics."""
-        width = len(self.commonest)
+    def _due(self, batch_rows: float) -> Tensor:
+        """The components whose covariances are factorised anew. Wide ones take turns, since that costs k³."""
+        size, width = len(self.waits), len(self.commonest)
+        count = max(math.ceil(size * batch_rows / (_ROWS_A_VARIABLE_FOR_ALL * width)), _CHEAP_WORK // width**3)
+        count = max(count, int((self.waits >= OVERDUE).sum()))
+        due = self.waits.argsort(descending=True, stable=True)[:count]
+        self.waits.add_(1).index_fill_(0, due, 0)
+        return due
+
+    def maximise(self, block: Any, rows: float, batch_rows: float) -> None:
+        """Fit a block's means, and the covariances and tails that are due, to statistics of this many rows."""
+        width, due = len(self.commonest), self._due(batch_rows)
         # Correlations need about as many rows as there are variables. With many more, tight ties must stay tight.
         scarcity = width / (width + rows)
         shrinkage = Shrinkage(pooled=width, pooled_diagonal=width * scarcity)
         covariances, shares = self._covariances(due)
         covariances = shrunk(covariances, shares * rows, shrinkage, self._floor().clamp_min(_TINY))
         scales, weights = self._statistics.fitted_scales(rows)
-        laws.means.copy_(self._means_and_variances()[0])
-        laws.factors[due] = cholesky(covariances[: len(due)]).to(laws.factors)
-        laws.tails.scales[due] = scales[due].to(laws.factors)
-        laws.tails.weights[due] = weights[due].to(laws.factors)
+        block.means.copy_(self._means_and_variances()[0])
+        block.factors[due] = cholesky(covariances[: len(due)]).to(block.factors)
+        block.tails.scales[due] = scales[due].to(block.factors)
+        block.tails.weights[due] = weights[due].to(block.factors)
 
     def _covariances(self, due: Tensor) -> tuple[Tensor, Tensor]:
         """The covariances and shares of some laws, and then those of all the others pooled, if there are any."""
@@ -180,49 +184,50 @@ class RunningLaws(Running):
         return torch.cat([covariances, pooled[None]]), torch.cat([shares[due], others.sum()[None]])
 
 
-class RunningCounts(Running):
-    """How often each entry of the listed variables' table is used.
+class _Batch(NamedTuple):
+    """A batch's scores (k, n), and the block's components given them."""
 
-    Args:
-        network: The network that they are for.
+    scores: Tensor
+    given: Conditioned
+
+
+class RunningBlockEM(LeafEM):
+    """A layer's block in the network's EM. Unlike a fit's, it reads and writes the block itself.
+
+    Attributes:
+        trust: The weight (n,) of each row of the latest batch: 1, unless it lies wildly far from every component.
+        batch_rows: The number of rows in the latest batch of all processes, which the caller sets.
     """
 
-    counts: Tensor
+    statistics_count = 5
 
-    def __init__(self, network: ListedNetwork) -> None:
-        super().__init__()
-        self._heights, self._top_rows = network.heights, network.top_rows()
-        self.register_buffer("counts", torch.zeros(network.steps.shape, **TABLE))
+    def __init__(self, block: Any, running: BlockStatistics, dtype: torch.dtype) -> None:
+        self.block, self.running, self.dtype = block, running, dtype
+        self.trust, self.batch_rows = torch.ones(()), 0.0
 
-    @property
-    def averages(self) -> list[Tensor]:
-        return [self.counts]
+    def prepare(self, x: Tensor) -> _Batch:
+        bound = self.block.bind()
+        scores = bound.scores(x)
+        given = bound.laws.conditioned(scores)
+        distances = given.distances.amin(0).double()
+        self.trust = (_WILD_DISTANCE * (distances.median() + len(x) + 10) / distances).clamp_max(1)
+        return _Batch(scores, given)
 
-    def start(self, network: ListedNetwork, shares: Tensor) -> None:
-        """Take on the counts that the network expects, which are those of a row with nothing observed."""
-        blank = shares.new_full((network.tree.d - 1, 1), math.nan)
-        self.counts.copy_(self.sums(network, blank, shares[:, None])[0])
+    def features(self, prepared: _Batch, power: float) -> DenseFeatures:
+        log_values = prepared.given.log_densities()
+        peak = log_values.amax(0)
+        return DenseFeatures(floored_exp(log_values - peak).to(self.dtype), peak.double())
 
-    def sums(self, network: ListedNetwork, x: Tensor, responsibilities: Tensor) -> list[Tensor]:
-        """A batch's expected counts."""
-        return [ListedPart(network, network(), None).expected_counts(x, responsibilities)]
+    def statistics(self, prepared: _Batch, responsibilities: Tensor) -> list[Tensor]:
+        responsibilities = responsibilities.double()
+        if len(prepared.scores) >= WIDE:
+            # One component explains such a row far best, and only that one's moments are worth the product.
+            best, weights = responsibilities.argmax(0, keepdim=True), responsibilities.sum(0, keepdim=True)
+            responsibilities = torch.zeros_like(responsibilities).scatter_(0, best, weights)
+        return self.running.sums(prepared.given, prepared.scores, responsibilities)
 
-    def surprise(self, batch: list[Tensor]) -> Tensor:
-        return ((batch[0] - self.counts) / (batch[0] + self.counts).div(2).clamp_min(_TINY).sqrt()).flatten()
+    def maximise(self, statistics: Sequence[Tensor], count: float) -> None:
+        self.running.maximise(self.block, count, self.batch_rows)
 
-    def split(self, parent: int, child: int) -> None:
-        for rows in self._top_rows:
-            counts = self.counts[rows, parent].clone()
-            # In the order of their counts, the entries go by turns mostly to one half and mostly to the other.
-            turns = counts.argsort(descending=True, stable=True).argsort() % 2
-            self.counts[rows, parent] = counts * (0.5 + _SPLIT_TILT * (1 - 2 * turns))
-            self.counts[rows, child] = counts - self.counts[rows, parent]
-
-    def log_probabilities(self, rows: float) -> Tensor:
-        """The table that fits the counts best, if they stand for this many rows."""
-        tables = []
-        for counts in (self.counts * rows).split(self._heights):
-            average = counts.sum(1, keepdim=True) / counts.sum().clamp_min(_TINY)
-            smoothed = counts + _SHARED_ROWS * average + _EVEN_ROWS / len(counts)
-            tables.append(smoothed / smoothed.sum(0))
-        return torch.cat(tables).log()
+    def leaf(self) -> Leaf:
+        return self.block.detached()

@@ -7,43 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtt._support.tracing import is_traced
-from torchtt.layer.real import RowLaws, of_chosen
-from torchtt.layer.shared_laws import Tails
-from torchtt.layer.steps import SMALL_GAIN, bounded, moved_factors, widened, zero_steps
-from torchtt.leaves.normal import Conditioned, Laws, masked_regression
-from torchtt.leaves.normal.laws import inverse_factors, log_determinants
-from torchtt.leaves.normal.traced import choose_by_gaps
-
-# The number of directions in which the context can add variance to each component.
-_RANK = 2
-
-
-class WideHead(nn.Module):
-    """Reads a network's outputs as K laws, whose covariances build on one full matrix that they all share.
-
-    Args:
-        tails: The components' tails, which do not depend on the context.
-        width: The number k of variables.
-
-    Attributes:
-        couplings: How many outputs each component takes besides its means and scales.
-    """
-
-    def __init__(self, tails: Tails, width: int) -> None:
-        super().__init__()
-        self.tails = tails
-        self.couplings = width * _RANK
-        self.factor_steps = zero_steps(width, width)
-
-    def forward(self, means: Tensor, log_deviations: Tensor, couplings: Tensor) -> WideLaws:
-        """The laws of n rows, from outputs of shape (k, K, n), (k, K, n) and (couplings, K, n)."""
-        steps = widened(self.factor_steps)
-        factor = moved_factors(torch.eye(len(steps), dtype=steps.dtype, device=steps.device), steps, SMALL_GAIN)
-        loadings = couplings.unflatten(0, (len(means), _RANK))
-        return WideLaws(means, bounded(log_deviations), loadings, factor, *self.tails())
+from torchtt.leaves.normal.by_row import RowLaws, noise_like, of_chosen
+from torchtt.leaves.normal.gaps import Conditioned, masked_regression
+from torchtt.leaves.normal.laws import Laws, inverse_factors, log_determinants
+from torchtt.leaves.normal.traced import choose_by_gaps, conditioned
 
 
 class _Posterior(NamedTuple):
@@ -78,7 +48,7 @@ class WideLaws(RowLaws):
     log_scales: Tensor
     log_weights: Tensor
 
-    def select(self, rows: slice) -> Self:
+    def select(self, rows: slice | Tensor) -> Self:
         means, log_deviations, loadings = (part[..., rows] for part in (self.means, self.log_deviations, self.loadings))
         return replace(self, means=means, log_deviations=log_deviations, loadings=loadings)
 
@@ -92,12 +62,9 @@ class WideLaws(RowLaws):
         factors = self.factor[None].double()
         return Laws.normal(torch.zeros_like(factors[:, 0]), factors)
 
-    def _filled(self, vectors: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
-        """The vectors with what L Lᵀ predicts in their gaps, and the log-determinants (n,) of its observed part."""
-        given = Conditioned(
-            self._shared_law(), vectors.double().masked_fill(missing[:, None, None], math.nan).flatten(1)
-        )
-        return given.completed().view(vectors.shape), given.log_determinants[0, : missing.shape[1]]
+    def _with_holes(self, vectors: Tensor, missing: Tensor) -> Tensor:
+        """The vectors as rows (k, ·) with NaN in their gaps, which L Lᵀ is to fill."""
+        return vectors.double().masked_fill(missing[:, None, None], math.nan).flatten(1)
 
     def distances(self, z: Tensor) -> tuple[Tensor, Tensor]:
         missing, vectors = z.isnan(), self._vectors(z)
@@ -106,7 +73,8 @@ class WideLaws(RowLaws):
         elif z.is_meta or not missing.any():
             distances, volumes = _complete(self.factor, vectors, missing)
         else:
-            filled, shared_volumes = self._filled(vectors, missing)
+            given = Conditioned(self._shared_law(), self._with_holes(vectors, missing))
+            filled, shared_volumes = given.completed().view(vectors.shape), given.log_determinants[0, : z.shape[1]]
             distances, volumes = _summary(_posterior(self.factor.double(), filled), shared_volumes)
         volumes = volumes + 2 * (self.log_deviations * ~missing[:, None]).sum(0)
         return distances, volumes
@@ -114,7 +82,9 @@ class WideLaws(RowLaws):
     def _regression(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The completed rows (K, k, n), and the loadings (K, n, k, R) of what stays unknown of the causes."""
         vectors = self._vectors(z).double()
-        filled, _ = self._filled(vectors, z.isnan())
+        filled = (
+            conditioned(self._shared_law(), self._with_holes(vectors, z.isnan())).completed().reshape(vectors.shape)
+        )
         posterior = _posterior(self.factor.double(), filled)
         loadings = (vectors - filled)[:, 1:].permute(2, 3, 0, 1) @ posterior.whitening.mT
         residuals = filled[:, 0] + (loadings @ posterior.whitened)[..., 0].permute(2, 0, 1)
@@ -130,15 +100,15 @@ class WideLaws(RowLaws):
             shared = (factor @ factor.T)[..., None]
         else:
             means, loadings = self._regression(z)
-            _, shared = Conditioned(self._shared_law(), z).predictions(wanted)
+            _, shared = conditioned(self._shared_law(), z).predictions(wanted)
         loadings = loadings[:, :, wanted].double()
         deviations = self.log_deviations[wanted].double().exp().transpose(0, 1)
         covariances = shared + (loadings @ loadings.mT).movedim(1, 3)
         return means[:, wanted].double(), covariances * deviations[:, None] * deviations[:, :, None]
 
-    def deviations(self, chosen: Tensor) -> Tensor:
-        noise = self.factor @ torch.randn_like(self.means[:, 0])
-        causes = torch.randn_like(self.loadings[0, :, :1])
+    def deviations(self, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
+        noise = self.factor @ noise_like(self.means[:, 0], generator)
+        causes = noise_like(self.loadings[0, :, :1], generator)
         every = (noise[:, None] + (self.loadings * causes).sum(1)) * self.log_deviations.exp()
         return of_chosen(every.transpose(0, 1), chosen)
 
@@ -149,7 +119,7 @@ def _posterior(factor: Tensor, vectors: Tensor) -> _Posterior:
     # The distance is a difference of these products, which float32 would lose where F is large.
     whitened = whitened.permute(2, 3, 1, 0).to(torch.float64, memory_format=torch.contiguous_format)
     products = whitened @ whitened.mT
-    identity = torch.eye(_RANK, dtype=products.dtype, device=products.device)
+    identity = torch.eye(products.shape[-1] - 1, dtype=products.dtype, device=products.device)
     whitening = inverse_factors(torch.linalg.cholesky_ex(identity + products[..., 1:, 1:]).L)
     explained = whitening @ products[..., 1:, :1]
     return _Posterior(products[..., 0, 0] - explained.square().sum((2, 3)), whitening, explained)

@@ -1,0 +1,188 @@
+"""The contest between a layer as it is and a tree that is learned from rows."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtt._support.draws import permutation
+from torchtt.density import TreeDensity
+from torchtt.layer.residuals import Regression, inherit_tilts, without_context_effects
+from torchtt.layer.sample import Sample
+from torchtt.layer.units import centre_and_spread
+from torchtt.learn.continuous import Continuous
+from torchtt.learn.fit import run
+from torchtt.learn.likelihood.learner import LikelihoodLearner
+
+if TYPE_CHECKING:
+    from torchtt.layer.density_layer import DensityLayer
+
+# A new last layer is trained for a short while before it is judged: by Adam, until held-out rows stop gaining.
+_RATE, _BATCH_SIZE = 0.003, 256
+_STEPS_TO_A_CHECK, _MOST_CHECKS, _PATIENCE = 20, 15, 2
+# With a context, the perceptron sets each component of a block, and so does the work of many fixed ones.
+_MOST_COMPONENTS_WITH_A_CONTEXT = 32
+
+
+class Contest(NamedTuple):
+    """Two twins of a layer, each with its mean log-likelihood on the same held-out rows.
+
+    Attributes:
+        old: The layer as it is, with its units set.
+        new: The layer with the learned tree.
+    """
+
+    old: DensityLayer
+    old_score: float
+    new: DensityLayer
+    new_score: float
+
+
+def contest(layer: DensityLayer, sample: Sample, validation: Sample | float | None, options: dict[str, Any]) -> Contest:
+    """Learn a tree from the rows of all processes, and score it beside the layer, which is left unchanged."""
+    if options.get("components", 1) != 1 or options.get("start") is not None:
+        raise ValueError("a layer holds one tree, which adapt learns anew; leave out components and start")
+    old = _copy(layer)
+    for units, rows in ((old.units, sample.x), (old.perceptron and old.perceptron.units, sample.contexts)):
+        if units and rows is not None:
+            units.measure(rows.T)
+            units.settle(units.location, units.scale)
+    if sample.contexts is None:
+        return _without_contexts(old, sample, validation, options)
+    return _with_contexts(old, sample, validation, options)
+
+
+def _without_contexts(
+    old: DensityLayer, sample: Sample, validation: Sample | float | None, options: dict[str, Any]
+) -> Contest:
+    """The learner holds rows out as in any fit, and so finds the model that `fit_likelihood` would."""
+    location, scale = _standard_units(old, sample.x)
+    given = (validation.x - location) / scale if isinstance(validation, Sample) else validation
+    learner = _fitted(old, replace(sample, x=(sample.x - location) / scale), given, options)
+    new = _with_model(old, learner.model(), location, scale)
+    if new.statistics is not None:
+        new.statistics.expect_own(new.model, new._standardised(sample.x.T), learner.data.sample.count)
+
+    held_out = learner._task.rows(0)[1]
+    judges = validation if isinstance(validation, Sample) else sample
+    if held_out is None or isinstance(validation, Sample):
+        return Contest(old, _score(old, judges), new, _score(new, judges))
+    # The final model has seen these rows, so its score is the one from before that.
+    judges = Sample(location + scale * held_out.x.T, None, held_out.weights)
+    risk = min(record.validation_risk for record in learner.history if record.validation_risk is not None)
+    return Contest(old, _score(old, judges), new, -risk - float(judges.mean((~judges.x.isnan() * scale.log()).sum(1))))
+
+
+def _with_contexts(
+    old: DensityLayer, sample: Sample, validation: Sample | float | None, options: dict[str, Any]
+) -> Contest:
+    """A tree for what the contexts leave unexplained, under a last layer that is trained for a short while."""
+    generator = torch.Generator().manual_seed(int(options.get("seed", 0)))
+    training, held_out = (sample, validation) if isinstance(validation, Sample) else sample.split(validation, generator)
+    # A layer that has learned nothing yet gets the same short training, or any tree would beat it.
+    rival = _copy(old)
+    old_score = _score(old, held_out) if old._has_moved() else _train_briefly(rival, training, held_out, generator)
+
+    regression = Regression.fit(old, training, held_out)
+    residuals = [replace(part, x=regression.residuals(part)) for part in (training, held_out)]
+    views = [residuals]
+    if any(support.discrete for support in old._supports[: old.features]):
+        # Given the contexts, some dependences of categories vanish, and others, such as exclusions, hold as before.
+        pairs = zip(residuals, (training, held_out), strict=True)
+        views.insert(0, [replace(own, x=without_context_effects(rival, part, own.x, generator)) for own, part in pairs])
+    options = {"max_components": _MOST_COMPONENTS_WITH_A_CONTEXT} | options
+    results = []
+    for fitting, judging in views:
+        model = _fitted(old, fitting, judging.x, options).model()
+        new = _with_model(old, model, regression.location, regression.scale)
+        regression.write_to(new)
+        inherit_tilts(rival, new, training)
+        results.append(Contest(old, old_score, new, _train_briefly(new, training, held_out, generator)))
+    return max(results, key=lambda result: result.new_score)
+
+
+def _standard_units(layer: DensityLayer, x: Tensor) -> tuple[Tensor, Tensor]:
+    location, scale = torch.zeros_like(x[0]), torch.ones_like(x[0])
+    if layer._real:
+        centre, spread = centre_and_spread(x.T[layer._real])
+        location[layer._real], scale[layer._real] = centre.nan_to_num(0.0), spread.nan_to_num(1.0)
+    return location, scale
+
+
+def _fitted(layer: DensityLayer, sample: Sample, validation: Any, options: dict[str, Any]) -> LikelihoodLearner:
+    """A learner that has run to its end on standardised rows."""
+    options = {"count_trees": False} | options
+    progress, checkpoint = options.pop("progress", None), options.pop("checkpoint", None)
+    bases = [Continuous() if basis is None else layer.model.bases[place] for place, basis in enumerate(layer._bases)]
+    learner = LikelihoodLearner(
+        sample.x, bases, weights=sample.weights, validation=validation, distributed=False, **options
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "interrupted after")
+        run(learner, progress, checkpoint)
+    if not learner.done:
+        raise KeyboardInterrupt
+    return learner
+
+
+def _copy(layer: DensityLayer) -> DensityLayer:
+    twin = layer._twin(layer.model.layout, layer.model.device).eval()
+    twin.load_state_dict(layer.state_dict())
+    return twin.to(torch.promote_types(twin.model.dtype, torch.float32))
+
+
+def _with_model(old: DensityLayer, model: Any, location: Tensor, scale: Tensor) -> DensityLayer:
+    """A twin that holds a fitted model, and whose contexts change nothing yet."""
+    assert isinstance(model, TreeDensity)
+    model = model.expanded()
+    new = old._twin(old.model.layout.adapted(model, bool(old.context)), old.model.device).eval()
+    new.model.start_from(model)
+    if new.units is not None:
+        new.units.settle(location, scale)
+    if new.perceptron is not None and old.perceptron is not None:
+        new.perceptron.hidden, new.perceptron.units = old.perceptron.hidden, old.perceptron.units
+        new.perceptron.weight.zero_()
+        new.perceptron.set_gains(new.model)
+    return new
+
+
+def _log_probs(layer: DensityLayer, sample: Sample) -> Tensor:
+    contexts = sample.contexts
+    if contexts is None and layer.perceptron is not None:
+        contexts = layer.perceptron.units.location
+    return layer._source(contexts).log_densities(sample.x)
+
+
+def _score(layer: DensityLayer, sample: Sample) -> float:
+    score = float(sample.mean(_log_probs(layer, sample)))
+    return -math.inf if math.isnan(score) else score
+
+
+def _train_briefly(layer: DensityLayer, training: Sample, held_out: Sample, generator: torch.Generator) -> float:
+    """Train all but the hidden layers, keep the parameters that held-out rows like best, and return their score."""
+    assert layer.perceptron is not None
+    parameters = [*layer.model.parameters(), *layer.perceptron.parameters(recurse=False)]
+    optimiser = torch.optim.Adam(parameters, _RATE)
+    best_score, best, stale = _score(layer, held_out), copy.deepcopy(parameters), 0
+    for _ in range(_MOST_CHECKS):
+        for _ in range(_STEPS_TO_A_CHECK):
+            batch = training.select(permutation(len(training), generator)[:_BATCH_SIZE].to(training.x.device))
+            with torch.enable_grad():
+                gradients = torch.autograd.grad(-batch.mean(_log_probs(layer, batch)), parameters, allow_unused=True)
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = gradient
+            optimiser.step()
+        stale += 1
+        if (score := _score(layer, held_out)) > best_score:
+            best_score, best, stale = score, copy.deepcopy(parameters), 0
+        if stale >= _PATIENCE:
+            break
+    for parameter, kept in zip(parameters, best, strict=True):
+        parameter.copy_(kept)
+    return best_score

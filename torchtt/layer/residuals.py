@@ -1,0 +1,145 @@
+"""What contexts leave unexplained: residuals of the real variables, and categories without the contexts' effect."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchtt._support.draws import uniforms
+from torchtt.density.batch import Batch
+from torchtt.density.events import Events
+from torchtt.layer.sample import Sample
+from torchtt.layer.units import centre_and_spread
+
+if TYPE_CHECKING:
+    from torchtt.layer.density_layer import DensityLayer
+
+# Held-out rows choose among these penalties, which are relative to the features' mean variance.
+_PENALTIES = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, math.inf)
+_ROUNDS_FOR_GAPS = 10
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A ridge regression of the real variables on what a layer's perceptron makes of the contexts.
+
+    Attributes:
+        layer: The layer.
+        location: Each variable's intercept, of shape (d,), and 0 for those with a basis.
+        scale: The spread of its residuals, and 1 for those with a basis.
+        slopes: Of shape (f, w), on the standardised contexts and then on the hidden features.
+    """
+
+    layer: DensityLayer
+    location: Tensor
+    scale: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def fit(cls, layer: DensityLayer, training: Sample, held_out: Sample) -> Regression:
+        """With or without the hidden features, and with the penalty, that predicts held-out rows best."""
+        features, judging = _features(layer, training), _features(layer, held_out)
+        location, scale = torch.zeros_like(training.x[0]), torch.ones_like(training.x[0])
+        if not layer._real:
+            return cls(layer, location, scale, features.new_zeros(features.shape[1], 0))
+        targets, centre = training.x[:, layer._real], features.mean(0)
+        means = targets.nanmean(0).nan_to_num(0.0)
+        choices = []
+        for count in (layer.context, features.shape[1]):
+            for slopes in _ridge_path((features - centre)[:, :count], targets - means):
+                choices.append(torch.nn.functional.pad(slopes, (0, 0, 0, features.shape[1] - count)))
+        all_slopes = torch.stack(choices)
+        errors = (held_out.x[:, layer._real] - means - (judging - centre) @ all_slopes).square().nansum(1)
+        slopes = all_slopes[errors.clamp_min(1e-300).log().sum(1).argmin()]
+        centres, spreads = centre_and_spread((targets - features @ slopes).T)
+        location[layer._real], scale[layer._real] = centres.nan_to_num(0.0), spreads.nan_to_num(1.0)
+        return cls(layer, location, scale, slopes)
+
+    def residuals(self, sample: Sample) -> Tensor:
+        """The rows with the standardised residuals in place of the real variables."""
+        x = sample.x.clone()
+        x[:, self.layer._real] -= _features(self.layer, sample) @ self.slopes
+        return (x - self.location) / self.scale
+
+    def write_to(self, layer: DensityLayer) -> None:
+        """Let an adapted layer, whose units are `location` and `scale`, shift its real variables as predicted."""
+        perceptron, width = layer.perceptron, len(layer._real)
+        if perceptron is None or perceptron.shortcut is None or not width:
+            return
+        linear, hidden = (self.slopes / self.scale[layer._real]).T.tensor_split([layer.context], 1)
+        perceptron.shortcut[-width:] = linear
+        shifts = slice(-2 * width, -width)
+        perceptron.weight[shifts] = hidden / perceptron.gains[shifts, None]
+
+
+def _features(layer: DensityLayer, sample: Sample) -> Tensor:
+    assert layer.perceptron is not None
+    return layer.perceptron(sample.contexts).T.double()
+
+
+def _ridge_path(features: Tensor, targets: Tensor) -> list[Tensor]:
+    """The slopes (f, w) for each penalty, from centred features (n, f) and targets (n, w) with gaps."""
+    variances, axes = torch.linalg.eigh(features.T @ features / len(features))
+    variances, missing = variances.clamp_min(0), targets.isnan()
+    found = []
+    for penalty in _PENALTIES:
+        shrinkage = 1 / (len(features) * (variances + penalty * variances.mean().clamp_min(1e-300)))
+        filled = targets.nan_to_num(0.0)
+        for _ in range(_ROUNDS_FOR_GAPS if missing.any() else 1):
+            slopes = axes @ (shrinkage[:, None] * (axes.T @ (features.T @ filled)))
+            filled = torch.where(missing, features @ slopes, targets)
+        found.append(slopes)
+    return found
+
+
+def without_context_effects(layer: DensityLayer, sample: Sample, x: Tensor, generator: torch.Generator) -> Tensor:
+    """Rows x whose categories keep their frequencies, but no longer depend on the contexts as the layer thinks they do.
+
+    A value's randomised quantile under its own context is mapped back through the quantiles of all contexts. Where
+    the context explains nothing, that leaves the value as it is.
+
+    References:
+        Dunn and Smyth (1996), Randomized quantile residuals.
+    """
+    source, x = layer._source(sample.contexts), x.clone()
+    discrete = [variable for variable in range(layer.features) if source.supports[variable].discrete]
+    count = max(source.supports[variable].count for variable in discrete)
+    tables = Events(Batch.of(source), list(range(layer.features))).conditionals(torch.full_like(x, math.nan), count)
+    for variable, table in zip(discrete, tables.unbind(1), strict=True):
+        values, running = x[:, variable].nan_to_num(0.0).long()[:, None], table.cumsum(1)
+        levels = running.gather(1, values) - uniforms(values.shape, generator).to(x) * table.gather(1, values)
+        found = (levels > running.mean(0)).sum(1).clamp_max(source.supports[variable].high)
+        x[:, variable] = torch.where(x[:, variable].isnan(), math.nan, found.double())
+    return x
+
+
+def inherit_tilts(old: DensityLayer, new: DensityLayer, sample: Sample) -> None:
+    """Let the contexts tilt the bases' functions in a new layer as they do in an old one, less their mean effect."""
+    before, after = old.perceptron, new.perceptron
+    if before is None or after is None or before.shortcut is None or after.shortcut is None:
+        return
+    if not before.layout.functions:
+        return
+    sources, targets = _rows_of_bases(old), _rows_of_bases(new)
+    source_start, target_start = (own.layout.components + sum(own.layout.blocks) for own in (before, after))
+    after.shortcut[targets] = before.shortcut[sources]
+    weights = (before.weight * before.gains[:, None])[source_start + sources]
+    after.weight[target_start + targets] = weights / after.gains[target_start + targets, None]
+    tilts = after.last_layer(new.model)(after(sample.contexts).mean(1, keepdim=True)).tilts[:, 0]
+    after.offsets[target_start + targets] -= tilts[after.layout.components + targets]
+
+
+def _rows_of_bases(layer: DensityLayer) -> Tensor:
+    """Where the tilts on the functions of the caller's bases lie among those on all functions that are no block's."""
+    assert layer.perceptron is not None
+    layout, structure = layer.perceptron.layout, layer.model.layout
+    rows: list[int] = []
+    for number, leaf in enumerate(structure.leaves):
+        if leaf.kind == "basis":
+            start = layout.tilts.functions[number] - layout.components
+            rows += range(start, start + structure.shapes[number][0])
+    return torch.tensor(rows, dtype=torch.long, device=layer.model.device)

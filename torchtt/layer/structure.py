@@ -1,0 +1,152 @@
+"""Everything about a layer's density but its numbers: the tree, the ranks and the kinds of its leaves."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchtt.bases import Basis
+from torchtt.density import TreeDensity
+from torchtt.layer.steps import ADAPTED_GAIN, GAIN
+from torchtt.tree import DimensionTree
+
+Kind = Literal["basis", "spline", "constant", "shared", "narrow", "wide"]
+"""A leaf is the caller's basis, a spline of a real variable, a constant, or a Gaussian block.
+
+A block's components are the same for all rows ("shared"), or set by the context: with every correlation ("narrow"), or
+with a few directions of variance ("wide"). The constant is a variable of one value that no caller sees. It gives a
+single basis a node above it, whose states are the components.
+"""
+
+# Up to this many variables in a block, the context sets every correlation.
+_MOST_NARROW = 16
+# `update` fits the scales of a component exactly, so it can use more of them than gradients can.
+_SCALES, _SCALES_WITH_A_CONTEXT = 8, 4
+
+
+@dataclass(frozen=True)
+class LeafPlan:
+    """One leaf.
+
+    Attributes:
+        kind: What it is.
+        columns: Its variables.
+        scales: The number of scales in each component of a block.
+        knots: The number of knots of a block's warps, or of a spline. It is 0 for a block without warps.
+    """
+
+    kind: Kind
+    columns: tuple[int, ...]
+    scales: int = 0
+    knots: int = 0
+
+    @property
+    def is_block(self) -> bool:
+        """Whether it is a Gaussian block."""
+        return self.kind in ("shared", "narrow", "wide")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What it takes to build a layer's modules, before their numbers are loaded.
+
+    Attributes:
+        origin: "fresh" for the one node that a layer starts from, "adapted" for a learned tree, or "format 2".
+        variables: A word for each variable, by which another layer's are told apart.
+        components: The layer's argument of that name.
+        children: Those of each node of the tree over the leaves.
+        shapes: Each node's.
+        leaves: The leaves, in the order of their first variables.
+        fixed: The nodes that neither an optimiser nor `update` changes.
+    """
+
+    origin: Literal["fresh", "adapted", "format 2"]
+    variables: tuple[str, ...]
+    components: int
+    children: tuple[tuple[int, ...], ...]
+    shapes: tuple[tuple[int, ...], ...]
+    leaves: tuple[LeafPlan, ...]
+    fixed: tuple[int, ...] = ()
+
+    @classmethod
+    def fresh(cls, bases: Sequence[Basis | None], components: int, has_context: bool) -> Structure:
+        """One node whose states are the components, above a block of the real variables and a leaf for each other."""
+        real = tuple(variable for variable, basis in enumerate(bases) if basis is None)
+        sized = [(LeafPlan("basis", (variable,)), basis.size) for variable, basis in enumerate(bases) if basis]
+        if real:
+            kind: Kind = "shared" if not has_context else "narrow" if len(real) <= _MOST_NARROW else "wide"
+            sized.insert(
+                real[0], (LeafPlan(kind, real, _SCALES_WITH_A_CONTEXT if has_context else _SCALES), components)
+            )
+        elif len(sized) == 1:
+            sized.append((LeafPlan("constant", (1,)), 1))
+        leaves = tuple(leaf for leaf, _ in sized)
+        tree = DimensionTree(tuple(range(len(leaves))))
+        shapes = (*((size, components) for _, size in sized if len(leaves) > 1), (components, 1))
+        # The state above a block is its component. A context sets the weights of those by itself.
+        fixed = [number for number, leaf in enumerate(leaves) if leaf.kind != "basis" and len(leaves) > 1]
+        fixed += [tree.root] if real and has_context else []
+        return cls("fresh", describe_variables(bases), components, tree.children, shapes, leaves, tuple(fixed))
+
+    def adapted(self, model: TreeDensity, has_context: bool) -> Structure:
+        """The structure of a model that was fitted to this layer's variables."""
+        blocks = [block for leaf in model.leaf_list if (block := leaf.as_normal_mixture()) is not None]
+        # With equally many knots, blocks of one shape can be evaluated together.
+        knots = max((block.warps.knots.shape[1] for block in blocks), default=0)
+        leaves = []
+        for leaf in model.leaf_list:
+            columns = tuple(leaf.columns)
+            if (block := leaf.as_normal_mixture()) is not None:
+                kind: Kind = "narrow" if has_context and RICH and len(columns) <= _MOST_NARROW else "shared"
+                leaves.append(LeafPlan(kind, columns, block.laws.log_scales.shape[1], knots))
+            elif self.variables[columns[0]] == "real":
+                leaves.append(LeafPlan("spline", columns, knots=len(leaf.as_basis().arguments()["knots"])))
+            else:
+                leaves.append(LeafPlan("basis", columns))
+        shapes = tuple(tuple(shape) for shape in model.network.shapes)
+        return Structure("adapted", self.variables, self.components, model.network.tree.children, shapes, tuple(leaves))
+
+    @property
+    def tree(self) -> DimensionTree:
+        """The tree over the leaves."""
+        return DimensionTree.from_children(self.children)
+
+    @property
+    def gain(self) -> float:
+        """The factor on the steps of the cores and of the blocks."""
+        return ADAPTED_GAIN if self.origin == "adapted" else GAIN
+
+    @property
+    def complexity(self) -> int:
+        """The number of entries in the cores."""
+        return sum(map(math.prod, self.shapes))
+
+    def as_tensor(self) -> Tensor:
+        """JSON text as bytes, since many tools expect only tensors in a ``state_dict``."""
+        return torch.tensor(list(json.dumps(dataclasses.asdict(self)).encode()), dtype=torch.uint8, device="cpu")
+
+    @classmethod
+    def from_tensor(cls, stored: Tensor) -> Structure:
+        """The inverse of `as_tensor`."""
+        fields = json.loads(
+            bytes(stored.round().long().tolist()) if stored.is_floating_point() else bytes(stored.tolist())
+        )
+        leaves = tuple(LeafPlan(**leaf | {"columns": tuple(leaf["columns"])}) for leaf in fields["leaves"])
+        children, shapes = (tuple(map(tuple, fields[name])) for name in ("children", "shapes"))
+        variables, fixed = tuple(fields["variables"]), tuple(fields["fixed"])
+        return cls(fields["origin"], variables, fields["components"], children, shapes, leaves, fixed)
+
+
+RICH = True
+
+
+def describe_variables(bases: Sequence[Basis | None]) -> tuple[str, ...]:
+    """A word for each variable. A basis's own numbers are left out, since loading replaces them."""
+    return tuple("real" if basis is None else f"{type(basis).__name__} of size {basis.size}" for basis in bases)
