@@ -1,5 +1,6 @@
 """The public data sets of the benchmarks, from a folder that holds ``binary/`` and ``tables/``."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ ADULT_COLUMNS = [
     *("age", "workclass", "fnlwgt", "education", "education_num", "marital_status", "occupation", "relationship"),
     *("race", "sex", "capital_gain", "capital_loss", "hours_per_week", "native_country", "income"),
 ]
-_CONTINUOUS = {"MAGIC": "magic04.data.gz", "housing": "housing.csv.gz"}
+_CONTINUOUS = {"MAGIC": "magic04.data.gz", "housing": "housing.csv.gz", "weather": "weather.csv.gz"}
 
 
 def binary(folder: Path, name: str) -> dict[str, np.ndarray]:
@@ -32,6 +33,17 @@ def normal_scores(folder: Path, name: str, seed: int) -> dict[str, np.ndarray]:
     ranks = np.stack([np.lexsort((rng.random(n), column)).argsort() + 1 for column in values.T], 1)
     parts = np.split(rng.permutation(norm.ppf(ranks / (n + 1))), [int(0.8 * n), int(0.9 * n)])
     return dict(zip(("train", "valid", "test"), parts, strict=True))
+
+
+def fashion_mnist(folder: Path) -> dict[str, np.ndarray]:
+    """Rows of 784 uint8 pixels, from the folder of the original files. The last 5,000 training images validate."""
+
+    def images(name: str) -> np.ndarray:
+        contents = gzip.decompress((folder / f"{name}-images-idx3-ubyte.gz").read_bytes())
+        return np.frombuffer(contents, np.uint8, offset=16).reshape(-1, 784).copy()
+
+    train, valid = np.split(images("train"), [55_000])
+    return {"train": train, "valid": valid, "test": images("t10k")}
 
 
 def adult(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:

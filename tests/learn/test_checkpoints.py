@@ -1,4 +1,4 @@
-"""A learner's state: its plain form, whose it is, and the states of version 1."""
+"""A learner's state: its plain form, whose it is, and the states of earlier versions."""
 
 import dataclasses
 import inspect
@@ -14,6 +14,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.released.write_fits_format2 import FITS
 from tests.released.write_format1 import METHODS, rows
 from tests.support import chain_rows, close
 from torchtt import DimensionTree, TreeDensity, bases, fit_l2, fit_likelihood
@@ -129,6 +130,27 @@ def test_a_finished_fit_of_version_1_gives_its_model(method):
     learner.load_state_dict(through_a_file(learner.state_dict()))
     assert learner.done
     close(run(learner).log_prob(x[:8]), torch.load(RELEASED / "expected.pt")[name])
+
+
+@pytest.mark.parametrize("name", [*FITS, "lightning"])
+def test_a_fit_of_version_2_goes_on_from_its_best_model(name):
+    folder = RELEASED.with_name("fits2")
+    make_rows, options, *_ = FITS.get(name, FITS["search"])
+    x = make_rows()
+    if name == "lightning":
+        saved = torch.load(folder / "search.ckpt")["state_dict"]["_extra_state"]["learner"]
+    else:
+        saved = torch.load(folder / f"{name}.fit")
+    learner = LikelihoodLearner(x, **options)
+    learner.load_state_dict(saved)
+    before = learner.model()
+    close(before.log_prob(x[:8]), torch.load(folder / "expected.pt")[name])
+    assert learner.done == (name == "done")
+
+    after = run(learner)
+    assert after.history[: len(before.history)] == before.history
+    assert len(after.terms()) == options.get("components", 1)
+    assert after.log_prob(x).mean() > before.log_prob(x).mean() - 0.05
 
 
 @pytest.mark.parametrize("method", ["l2", "em"])

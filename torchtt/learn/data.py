@@ -16,7 +16,7 @@ from torchtt.learn.group import Group
 from torchtt.learn.options import Options
 from torchtt.learn.rows import Rows, add_up
 from torchtt.learn.source import Source
-from torchtt.learn.survey import Summary, survey
+from torchtt.learn.survey import RowBytes, Summary, survey
 
 # Larger integers are more likely identifiers or amounts than the codes of categories.
 MAX_CATEGORIES = 100_000
@@ -36,13 +36,16 @@ class Data:
     """The training rows of a fit.
 
     ``sample`` holds all of this process's rows if ``whole``, and else a uniform draw of those that fit in
-    ``memory`` at ``row_bytes(d)`` bytes each. Then `stream` reaches the rest.
+    ``memory`` at ``row_bytes`` each. Then `stream` reaches the rest. The rows are float64, except that with
+    ``keeps_bytes`` a sample of uint8 rows stays uint8.
     """
 
-    def __init__(self, source: Source, group: Group, memory: int, row_bytes: Callable[[int], int], seed: int) -> None:
+    def __init__(
+        self, source: Source, group: Group, memory: int, row_bytes: RowBytes, seed: int, keeps_bytes: bool = False
+    ) -> None:
         self.source, self.group, self.seed = source, group, seed
         with group.together():
-            own, x, self._weights = survey(source, memory, row_bytes, seed + group.rank)
+            own, x, self._weights = survey(source, memory, row_bytes, seed + group.rank, keeps_bytes)
         summaries, kept = zip(*group.gather((own, len(self._weights))), strict=True)
         self.summary: Summary = sum(summaries, Summary())
         if self.summary.rows < _FEWEST_ROWS:
@@ -103,7 +106,7 @@ class Data:
     def some_rows(self, limit: int) -> tuple[Tensor, Tensor]:
         """At most ``limit`` of this process's rows (d, m), evenly spaced, and their weights. No process waits."""
         step = len(self._weights) // limit + 1
-        return self._x[:, ::step], self._weights[::step]
+        return self._x[:, ::step].double(), self._weights[::step]
 
     def split(self, share: float, turn: int = 0) -> tuple[Rows, Rows | None]:
         """Training and held-out rows of the sample. Successive turns hold out different rows."""
@@ -155,7 +158,7 @@ def read_validation(
             raise ValueError(f"validation must be held-out rows, or a share in [0, 1), got {validation}")
         return None
     source = Source(validation, None, bases, allow_nan, "validation", options.pairs)
-    held = Data(source, data.group, options.memory, lambda d: 32 * (d + 2), data.seed)
+    held = Data(source, data.group, options.memory, lambda d, _: 32 * (d + 2), data.seed)
     if held.d != data.d:
         raise ValueError(f"validation has {held.d} columns but x has {data.d}; they must agree")
     return held

@@ -11,12 +11,14 @@ import torch
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree, shortest_path
 from torch import Tensor
 
-from torchtt.bases import Basis
+from torchtt.bases import Basis, Ordinal
 from torchtt.learn.rows import Rows
 from torchtt.tree import DimensionTree
 
 _MOST_BINS = 12
 _MOST_BINS_IN_ALL = 4096
+# The pairs are counted on as many rows as this many multiplications allow, which take a few seconds.
+_MOST_MULTIPLICATIONS = 2e11
 
 
 class Binning:
@@ -30,7 +32,11 @@ class Binning:
         self._tables: list[Tensor] = []
         for column, basis in zip(sample, bases, strict=True):
             column = column[~column.isnan()]
-            if basis.discrete:
+            if isinstance(basis, Ordinal) and basis.size > self.size:
+                # Ranges of levels. By the root of its count, a spike gets a bin but does not use up several.
+                widths = column.long().bincount(minlength=basis.size).sqrt()
+                self._tables.append(((widths.cumsum(0) - widths) * self.size / (widths.sum() + 1)).long())
+            elif basis.discrete:
                 places = column.long().bincount(minlength=basis.size).argsort(descending=True, stable=True).argsort()
                 self._tables.append(places.clamp_max(self.size - 1))
             else:
@@ -55,13 +61,18 @@ class Binning:
 def mutual_information(rows: Rows, binning: Binning) -> np.ndarray:
     """For all pairs, in nats, less what independent variables would show on as many rows: (d, d)."""
     d, size = len(rows.x), binning.size
+    dtype = rows.weights.dtype
+    stride = math.ceil(sum(rows.group.gather(len(rows))) * (d * size) ** 2 / _MOST_MULTIPLICATIONS)
+    if stride > 1:
+        some = rows.select(slice(None, None, stride))
+        rows, dtype = Rows.normalised(some.x, some.weights, some.squares, rows.group), torch.float32
     codes = binning.codes(rows.x)
 
     def terms(run: slice) -> list[Tensor]:
-        flags = binning.one_hot(codes[:, run], rows.weights.dtype)
-        return [(flags * rows.weights[run]) @ flags.T]
+        flags = binning.one_hot(codes[:, run], dtype)
+        return [(flags * rows.weights[run].to(dtype)) @ flags.T]
 
-    joint = rows.sum(terms, d * size, least=1024)[0].view(d, size, d, size).transpose(1, 2)
+    joint = rows.sum(terms, d * size, least=1024)[0].double().view(d, size, d, size).transpose(1, 2)
     first, second, observed = joint.sum(3), joint.sum(2), joint.sum((2, 3))
     information = joint.xlogy(joint).sum((2, 3)) - first.xlogy(first).sum(2) - second.xlogy(second).sum(2)
     freedom = ((first > 0).sum(2) - 1).clamp_min(0) * ((second > 0).sum(2) - 1).clamp_min(0)

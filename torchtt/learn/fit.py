@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from torchtt.learn.options import showing_options
 from torchtt.tree import Ranks
 
 Checkpoint = str | os.PathLike[str] | None
+_BAR = "{desc}{n_fmt}{unit} [{elapsed}{postfix}]"
 # Checkpoints may take this share of a fit's time.
 _CHECKPOINT_SHARE = 0.1
 # An L2 estimate that is not positive at more of the rows than this is of little use as a density.
@@ -147,7 +149,8 @@ def run(learner: Learner, progress: bool | None = None, checkpoint: Checkpoint =
     hidden = None if progress is None else not progress
     next_save = 0.0
     try:
-        with tqdm(initial=learner.steps, unit=" steps", disable=hidden) as bar:
+        with tqdm(initial=learner.steps, unit=" steps", disable=hidden, miniters=0, bar_format=_BAR) as bar:
+            learner.on_batch = None if bar.disable else partial(_show_batch, bar)
             for record in learner:
                 _show(bar, record)
                 if checkpoint is not None and (learner.done or time.monotonic() >= next_save):
@@ -171,6 +174,12 @@ def _resume(learner: Learner, checkpoint: str | os.PathLike[str]) -> None:
     saved = learner.group.gather(saved)[0]
     if saved is not None:
         learner.load_state_dict(saved)
+
+
+def _show_batch(bar: tqdm, done: int, total: int) -> None:
+    """Keep the bar moving through a long step."""
+    bar.unit = f" steps, batch {done}/{total}" if done < total else " steps"
+    bar.update(0)
 
 
 def _show(bar: tqdm, record: Record) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -30,7 +30,7 @@ from torchtt.leaves import Leaf
 from torchtt.network import TreeTensor
 from torchtt.tree import DimensionTree, Ranks, as_tree
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 @dataclass
@@ -94,6 +94,8 @@ class Learner(ABC, Generic[OwnState]):
 
     allows_nan: bool
     """Whether rows may have gaps."""
+    reads_bytes = False
+    """Whether the steps take uint8 rows of discrete variables as they are."""
     state_type: type[OwnState]
     bases: Sequence[Any]
 
@@ -115,7 +117,7 @@ class Learner(ABC, Generic[OwnState]):
         if ranks is not None and not isinstance(ranks, Mapping):
             self.fixed_ranks = whole_number("ranks", ranks, 1)
         source = Source(x, weights, bases, self.allows_nan, pairs=options.pairs)
-        self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed)
+        self.data = Data(source, self.group, options.memory, self._row_bytes, self.seed, self.reads_bytes)
         self.fixed_tree = None if tree is None else as_tree(tree, self.data.d)
 
         # A held-out row outside the bases has likelihood 0, which would spoil every score. Its L2 risk is finite.
@@ -135,9 +137,11 @@ class Learner(ABC, Generic[OwnState]):
         self._fingerprint_of_version1 = partial(version1.fingerprint, *settings, options, self.group.size)
         self._dtype = options.dtype
         self.state = self.state_type()
+        self.on_batch: Callable[[int, int], None] | None = None
+        """If set, a step that takes batches calls it after each, with the number done and the number in the step."""
 
     @abstractmethod
-    def _row_bytes(self, d: int) -> int:
+    def _row_bytes(self, d: int, dtype: torch.dtype) -> int:
         """The memory that a row in the working sample takes."""
 
     @abstractmethod
@@ -147,6 +151,9 @@ class Learner(ABC, Generic[OwnState]):
     @abstractmethod
     def _best(self) -> Density:
         """The best model so far, which the caller may change without harm to the state."""
+
+    def _upgrade_from_version2(self) -> None:
+        """Make a state of version 2, which has just been loaded, one of today's. By default it is one already."""
 
     def _bases(self, given: Sequence[Basis | None] | None) -> list[Basis | None]:
         """One basis for each variable; None for a continuous variable whose basis the learner chooses."""
@@ -288,10 +295,10 @@ class Learner(ABC, Generic[OwnState]):
         """
         if saved.get("version") == 1:
             return saved.get("fingerprint") == self._fingerprint_of_version1()
-        return saved.get("version") == STATE_VERSION and saved.get("fingerprint") == self._fingerprint
+        return saved.get("version") in (2, STATE_VERSION) and saved.get("fingerprint") == self._fingerprint
 
     def load_state_dict(self, saved: Mapping[str, Any]) -> None:
-        """Go on where another learner stopped. From a state of version 1, go on from its best model.
+        """Go on where another learner stopped. From a state of an earlier version, go on from its best model.
 
         Args:
             saved: That learner's `state_dict`.
@@ -305,8 +312,10 @@ class Learner(ABC, Generic[OwnState]):
                 "resume with the same ones, or delete the checkpoint to start afresh"
             )
         history = restored_history(saved["history"])
-        if saved["version"] == STATE_VERSION:
+        if saved["version"] > 1:
             self.state = replace(from_plain(saved["state"], self.data.device), history=history)
+            if saved["version"] == 2:
+                self._upgrade_from_version2()
         elif history:
             model = version1.best_model(saved, self.bases).to(self.data.device)
             stage = "done" if saved["stage"] == "done" else "start"

@@ -23,7 +23,7 @@ class Rows:
     """This process's share of some weighted rows.
 
     Attributes:
-        x: The rows, of shape (d, n).
+        x: The rows, of shape (d, n). They are float64, or uint8 where all variables are discrete.
         weights: Of shape (n,). They sum to 1 over all processes.
         squares: For each row, the squared weights of the observations that it stands for, summed. They give the
             variance of a weighted mean.
@@ -88,7 +88,7 @@ class Rows:
         """A 64-bit hash of each row's bits."""
         hashes = torch.zeros(len(self), dtype=torch.int64, device=self.x.device)
         for column in self.x:
-            hashes = hashes ^ column.contiguous().view(torch.int64)
+            hashes = hashes ^ column.double().contiguous().view(torch.int64)
             for shift in _HASH_SHIFTS:
                 # The mask undoes the sign that torch shifts in.
                 high_bits = (hashes >> shift) & ((1 << (64 - shift)) - 1)
@@ -104,13 +104,13 @@ class Rows:
         return replace(self, x=self.x[:, examples], weights=weights, squares=squares)
 
     def common_sample(self, limit: int) -> Tensor:
-        """About ``limit`` unweighted rows at most, the same in every process however the rows are sharded.
+        """About ``limit`` unweighted float64 rows at most, the same in every process however the rows are sharded.
 
         They are the rows with the lowest hashes, each repeated in proportion to how often it occurs.
         """
         local = replace(self, weights=torch.ones_like(self.weights)).merged().select(slice(limit))
         parts = self.group.gather((local.x.cpu(), local.weights.cpu()))
-        x, repeats = (torch.cat(part, -1).to(self.x) for part in zip(*parts, strict=True))
+        x, repeats = (torch.cat(part, -1).to(self.weights) for part in zip(*parts, strict=True))
         joint = replace(self, x=x, weights=repeats, squares=repeats).merged().select(slice(limit))
         thinning = min(1.0, limit / max(1.0, float(joint.weights.sum())))
         return joint.x.repeat_interleave((joint.weights * thinning).round().clamp_min(1).long(), 1)

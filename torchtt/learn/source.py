@@ -52,7 +52,16 @@ class Source:
         self.d: int | None = None
         self.integer_typed = True
         """Whether every batch so far had an integer dtype."""
+        self.byte_typed = True
+        """Whether every batch so far was of uint8 or of booleans."""
         self.passes = 0
+
+    @property
+    def holds_codes_in_bytes(self) -> bool:
+        """Whether the rows so far are bytes, and all their variables are discrete."""
+        if self._bases is None:
+            return self.byte_typed and self.integer_typed
+        return self.byte_typed and all(basis is not None and basis.discrete for basis in self._bases)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         self.passes += 1
@@ -71,6 +80,7 @@ class Source:
     def _slices(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Float64 rows (m, d) and weights, none larger than a chunk."""
         for batch in map(self._unpacked, self._batches):
+            self.byte_typed &= str(batch.x.dtype).removeprefix("torch.") in ("uint8", "bool")
             step = max(1, _NUMBERS_A_CHUNK // batch.x.shape[1])
             for start in range(0, max(1, len(batch.x)), step):
                 rows = slice(start, start + step)

@@ -18,6 +18,9 @@ _FEWEST_ROWS_IN_MEMORY = 200
 # 2⁶⁴ divided by the golden ratio, as a signed integer: an odd number whose bits have no pattern.
 _ODD_MULTIPLIER = -0x61C8864680B583EB
 
+RowBytes = Callable[[int, torch.dtype], int]
+"""The memory that a row takes while a fit runs, from its number of variables and the dtype in which it is kept."""
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -76,23 +79,27 @@ def _scramble(words: Tensor) -> Tensor:
     return words
 
 
-def survey(source: Source, memory: int, row_bytes: Callable[[int], int], seed: int) -> tuple[Summary, Tensor, Tensor]:
+def survey(
+    source: Source, memory: int, row_bytes: RowBytes, seed: int, keeps_bytes: bool
+) -> tuple[Summary, Tensor, Tensor]:
     """The summary of all rows, and the kept rows (d, m) in their order with their weights.
 
-    Each row draws a random key, and those with the lowest keys stay.
+    Each row draws a random key, and those with the lowest keys stay. With ``keeps_bytes``, uint8 rows of
+    discrete variables stay uint8.
     """
     generator, summary = torch.Generator().manual_seed(seed), Summary()
     kept: list[Sequence[Tensor]] = []
     capacity, bar = 0, 1.0
     for x, weights in source:
-        capacity = memory // row_bytes(len(x))
+        dtype = torch.uint8 if keeps_bytes and source.holds_codes_in_bytes else x.dtype
+        capacity = memory // row_bytes(len(x), dtype)
         if capacity < _FEWEST_ROWS_IN_MEMORY:
-            needed = _FEWEST_ROWS_IN_MEMORY * row_bytes(len(x))
+            needed = _FEWEST_ROWS_IN_MEMORY * row_bytes(len(x), dtype)
             raise TooLargeError(f"this fit needs memory={needed} bytes or more, but the budget is {memory}")
         if len(weights):
             summary += Summary.of(x, weights, source.integer_typed)
         keys = uniforms(weights.shape, generator).to(x.device)
-        kept.append([part if bar == 1 else part[..., keys < bar] for part in (x, weights, keys)])
+        kept.append([part if bar == 1 else part[..., keys < bar] for part in (x.to(dtype), weights, keys)])
         if sum(len(part[1]) for part in kept) > 1.5 * capacity:
             kept = [_lowest_keys(kept, capacity)]
             bar = float(kept[0][2].max())

@@ -3,11 +3,12 @@ import copy
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
+from hypothesis import strategies as st
 from scipy import stats
 
 from tests.support import NAN, chain_rows, close, grid, nonnegative, seeds, table_of, trees
-from torchtt import Mixture, bases, fit_l2, fit_likelihood
+from torchtt import DimensionTree, Mixture, bases, fit_l2, fit_likelihood
 from torchtt.learn.likelihood.em import EM
 from torchtt.network.messages import apply_core
 from torchtt.network.nodes import leaf_message
@@ -17,12 +18,28 @@ def kl(truth, model):
     return float((truth * (truth / table_of(model)).log()).sum())
 
 
-@given(trees(), seeds)
-def test_expected_counts_are_the_cores_times_their_gradients(tree, seed):
-    chosen = [bases.Categorical(40), bases.Spline(0, 2, 2), *[bases.Categorical(3)] * 3][: tree.d]
+class Spinner(bases.Categorical):
+    """EM cannot know that its functions are still indicators."""
+
+
+BASES = [
+    bases.Categorical(40),
+    bases.Ordinal(40),
+    bases.Spline(0, 2, 2),
+    bases.Categorical(3),
+    Spinner(3),
+    bases.Ordinal(3),
+]
+
+
+@given(trees(), st.lists(st.sampled_from(BASES), min_size=5), st.sampled_from([0, 0.3]), seeds)
+@example(DimensionTree((0, 1, 2)), [BASES[3], BASES[4], BASES[3]], 0.3, 1)
+@example(DimensionTree(((0, 1), 2, 3)), [BASES[1]] * 4, 0, 1)
+def test_expected_counts_are_the_cores_times_their_gradients(tree, chosen, missing, seed):
+    chosen = chosen[: tree.d]
     model = nonnegative(chosen, tree, seed=seed, factorised=seed % 2)
     generator = torch.Generator().manual_seed(seed)
-    x = model.sample(20, seed=seed).masked_fill(torch.rand(20, tree.d, generator=generator) < 0.3, NAN)
+    x = model.sample(20, seed=seed).masked_fill(torch.rand(20, tree.d, generator=generator) < missing, NAN)
     weights = torch.rand(20, generator=generator, dtype=torch.float64)
     cores = [core.detach().requires_grad_() for core in model.network.cores()]
     messages = [leaf_message(core, leaf(x.T, torch.float64)) for leaf, core in zip(model.leaves, cores, strict=False)]

@@ -83,6 +83,14 @@ def test_a_parity_bit_is_not_cut_off_although_all_pairs_are_independent():
     assert score(fit_likelihood(x), x) > -2 * np.log(2) - 0.02
 
 
+def test_words_that_show_their_topic_only_together_stay_linked():
+    rng = np.random.default_rng(0)
+    rates = 0.5 + 0.13 * rng.choice([-1, 1], size=100) * np.array([[-1], [1]])
+    x, test = (rng.random((n, 100)) < rates[rng.integers(2, size=n)] for n in (300, 2000))
+    # The truth is 2.7 nats above fair coins, and estimating its 200 rates from these rows costs a third of a nat.
+    assert score(fit_likelihood(x, max_steps=2), test) > -100 * np.log(2) + 1.5
+
+
 def test_a_given_tree_is_kept_while_its_ranks_adapt():
     x, tree = np.c_[clusters(10, 4000), clusters(2, 4000, seed=1)], DimensionTree((((0, 1), 2), (3, 4, 5)))
     model = fit_likelihood(x, tree=tree)

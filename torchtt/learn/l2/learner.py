@@ -150,7 +150,7 @@ class L2Learner(Learner[L2State]):
             self._require_memory_for(ranks)
         self._cached: dict[bool, Parts] = {}
 
-    def _row_bytes(self, d: int) -> int:
+    def _row_bytes(self, d: int, dtype: torch.dtype) -> int:
         # A row has a message on each of about 2d edges, its own values, its weight and its squared weight.
         return torch.float64.itemsize * (2 * d * self._typical_rank + d + 2)
 
@@ -182,7 +182,7 @@ class L2Learner(Learner[L2State]):
     def _design_of(self, rows: Rows, scales: Sequence[float]) -> Design:
         if all(basis.discrete for basis in self.bases):
             rows = rows.merged()
-        spare = self.options.memory - len(rows) * self._row_bytes(self.data.d)
+        spare = self.options.memory - len(rows) * self._row_bytes(self.data.d, torch.float64)
         return Design(rows, self.bases, scales, self.options.dtype, memory=min(spare, self.options.memory // 2))
 
     def _divided_rows(self, split: bool) -> tuple[Rows, Rows | None]:

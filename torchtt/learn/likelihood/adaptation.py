@@ -14,7 +14,7 @@ from torchtt.bases import Basis
 from torchtt.density import TreeDensity
 from torchtt.learn.likelihood import ranks, tree_moves
 from torchtt.learn.likelihood.beliefs import Beliefs, Probe
-from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY
+from torchtt.learn.likelihood.flat_cores import LEAST_PROBABILITY
 from torchtt.learn.likelihood.latent_tree import LatentTree
 from torchtt.learn.likelihood.structure import Dependence
 from torchtt.learn.likelihood.ties import Ties
@@ -34,8 +34,8 @@ _DISSOLVING_PRICE = 2.0
 _NATS_A_NODE = 50.0
 # A state is split if merging it would lose this many times what its values cost, since its halves will earn less.
 _SPLITTING_PRICE = 1.0
-# A value in training takes about this many bytes: statistics, models, their best copies, and indices.
-_BYTES_A_VALUE = 128
+# A value in training takes about this many bytes: float32 statistics, float64 models, and their best copies.
+_BYTES_A_VALUE = 64
 # The rows and the EM updates with which a spline's functions are written in terms of a finer spline's.
 _TRANSFER_ROWS, _TRANSFER_UPDATES = 4096, 8
 # A dense core starts with this share of noise, without which EM could not leave the factorised form.
@@ -74,11 +74,13 @@ class Adaptation:
         self.groups = dependence.groups()
 
     def _probe(self, forest: LatentTree, generator: torch.Generator) -> Probe:
-        hidden = [forest.states(node) for node in forest.hidden]
-        wanted = min(_MOST_PROBE_ROWS, max(_FEWEST_PROBE_ROWS, _ROWS_A_STATE * max(hidden)))
-        numbers_a_row = sum(forest.states(node) * (2 + len(forest.joints[node])) for node in forest.hidden)
-        affordable = max(_FEWEST_ROWS_IN_BUDGET, _PROBE_NUMBERS // numbers_a_row)
-        return Probe(self.training, min(wanted, affordable), generator)
+        most_states = max(forest.states(node) for node in forest.hidden)
+        wanted = min(_MOST_PROBE_ROWS, max(_FEWEST_PROBE_ROWS, _ROWS_A_STATE * most_states))
+        return Probe(self.training, min(wanted, _affordable_rows(forest)), generator)
+
+    def is_costly_to_trim(self, model: TreeDensity) -> bool:
+        """Whether the network is so large that its changes would be scored on too few rows."""
+        return _affordable_rows(LatentTree(model, self.tree)) < _FEWEST_PROBE_ROWS
 
     def agreed(self, model: TreeDensity) -> TreeDensity:
         """The first process's model, since another machine's rounding might have tipped a choice."""
@@ -140,8 +142,8 @@ class Adaptation:
             return None
         return self.agreed(tied.model())
 
-    def beyond(self, model: TreeDensity, cap: int, generator: torch.Generator) -> tuple[TreeDensity, list[int]]:
-        """A model with half as many states again at the nodes that have reached a cap, and the variables there."""
+    def variables_at(self, model: TreeDensity, cap: int) -> list[int]:
+        """The variables at the nodes that have reached a cap."""
         forest = LatentTree(model, self.tree)
         full = [node for node in forest.hidden if forest.states(node) >= cap]
         variables: set[int] = set()
@@ -151,9 +153,20 @@ class Adaptation:
             leaves = [other for other in parents if other in forest.leaves]
             nearest = [leaf for leaf in leaves if parents[leaf] == parents[leaves[0]]]
             variables.update(column for leaf in nearest for column in forest.leaves[leaf].columns)
+        return sorted(variables)
+
+    def beyond(self, model: TreeDensity, cap: int, generator: torch.Generator) -> TreeDensity:
+        """A model with half as many states again at the nodes that have reached a cap."""
+        forest = LatentTree(model, self.tree)
+        full = [node for node in forest.hidden if forest.states(node) >= cap]
         heaviest = {node: forest.laws[node].topk(math.ceil(cap / 2)).indices for node in full}
         ranks.split_states(forest, heaviest, generator)
-        return self.agreed(forest.model()), sorted(variables)
+        return self.agreed(forest.model())
+
+
+def _affordable_rows(forest: LatentTree) -> int:
+    numbers_a_row = sum(forest.states(node) * (2 + len(forest.joints[node])) for node in forest.hidden)
+    return max(_FEWEST_ROWS_IN_BUDGET, _PROBE_NUMBERS // max(1, numbers_a_row))
 
 
 def memory_cap(model: TreeDensity, memory: int) -> int:

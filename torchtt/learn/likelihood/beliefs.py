@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtt._support.draws import permutation
 from torchtt.bases.features import Features
 from torchtt.learn.group import Group
-from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY
+from torchtt.learn.likelihood.flat_cores import LEAST_PROBABILITY
 from torchtt.learn.likelihood.latent_tree import LatentTree
 from torchtt.learn.rows import Rows
 from torchtt.leaves import Leaf
@@ -39,7 +39,7 @@ class Probe:
         own, thinning = rows.select(chosen), len(rows) / max(1, len(chosen))
         parts = rows.group.gather((own.x.cpu(), own.weights.cpu() * thinning, own.squares.cpu() * thinning**2))
         x, weights, squares = (torch.cat(part, -1).to(rows.x.device) for part in zip(*parts, strict=True))
-        self.rows = Rows.normalised(x, weights, squares, Group(False))
+        self.rows = Rows.normalised(x.double(), weights, squares, Group(False))
         self._features: dict[Leaf, Features] = {}
 
     def features(self, leaf: Leaf) -> Features:

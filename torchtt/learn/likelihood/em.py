@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchtt.density import Density, Mixture, TreeDensity
-from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY, Expectation, Plan
-from torchtt.learn.likelihood.flat_cores import FIRST_PSEUDO_ROWS, Smoothing
+from torchtt.learn.likelihood.expectation import NetworkPass, Plan
+from torchtt.learn.likelihood.flat_cores import FIRST_PSEUDO_ROWS, LEAST_PROBABILITY, Smoothing
 from torchtt.learn.rows import Rows
 from torchtt.leaves import Leaf
 from torchtt.network import TreeTensor
@@ -23,7 +23,7 @@ _FEWEST_PSEUDO_ROWS, _MOST_PSEUDO_ROWS = 0.01, 300.0
 # Where smoothing makes less difference than this, rounding must not decide.
 _NO_DIFFERENCE = 1e-9
 # The messages of one run of rows hold at most this many numbers.
-_NUMBERS_A_RUN = 2**26
+_NUMBERS_A_RUN = 2**27
 _FEWEST_ROWS_A_RUN, _MOST_ROWS_A_RUN = 16, 4096
 
 Prepared = WeakKeyDictionary[Leaf, Any]
@@ -49,15 +49,17 @@ class NetworkEM:
         self.statistics_count = 1 + sum(learner.statistics_count for learner in self.learners.values())
         self.cores = self.flat.joined(model.network.cores()).to(dtype).clamp_min(LEAST_PROBABILITY)
 
-    def upward(self, x: Tensor, prepared: Prepared, power: float) -> Expectation:
+    def upward(self, x: Tensor, prepared: Prepared, power: float) -> NetworkPass:
         """The upward pass over some rows. It adds to ``prepared`` what is not there yet."""
         features = {}
+        if self.plan.other_leaves:
+            x = x.double()
         for number in self.plan.other_leaves:
             leaf, learner = self.leaves[number], self.learners.get(number)
             if leaf not in prepared:
                 prepared[leaf] = leaf(x, self.dtype) if learner is None else learner.prepare(leaf.own(x))
             features[number] = prepared[leaf] if learner is None else learner.features(prepared[leaf], power)
-        return Expectation(self.plan, self._tempered(power), x, features)
+        return NetworkPass(self.plan, self._tempered(power), x, features)
 
     def _tempered(self, power: float) -> Tensor:
         """The cores, with the weights of the tempered laws tempered too."""
@@ -69,7 +71,7 @@ class NetworkEM:
             matrix /= matrix.sum(0)
         return cores
 
-    def statistics(self, upward: Expectation, prepared: Prepared, weights: Tensor) -> list[Tensor]:
+    def statistics(self, upward: NetworkPass, prepared: Prepared, weights: Tensor) -> list[Tensor]:
         """The weighted statistics of the rows of an upward pass."""
         statistics = [upward.counts(weights)]
         for number, learner in self.learners.items():
@@ -79,7 +81,7 @@ class NetworkEM:
     def maximise(self, statistics: Sequence[Tensor], count: float, smoothing: Smoothing) -> None:
         """Set the parameters from statistics whose weights add up to 1 over ``count`` rows."""
         remaining = iter(statistics)
-        self.cores = self.flat.smoothed(next(remaining) * count, smoothing).clamp_min_(LEAST_PROBABILITY)
+        self.cores = self.flat.smoothed(next(remaining), smoothing, count)
         for learner in self.learners.values():
             learner.maximise([next(remaining) for _ in range(learner.statistics_count)], count)
 
@@ -105,7 +107,7 @@ class EM:
     def __init__(self, model: Density, sample: Tensor, dtype: torch.dtype) -> None:
         self.parts = [NetworkEM(part, sample, dtype) for _, part in model.terms()]
         self.shares = torch.stack([share for share, _ in model.terms()])
-        width = sum(height + 2 * states for part in self.parts for height, states in part.flat.shapes)
+        width = sum(part.plan.numbers_a_row for part in self.parts)
         self._rows_a_run = max(_FEWEST_ROWS_A_RUN, min(_MOST_ROWS_A_RUN, _NUMBERS_A_RUN // width))
         self._blank = model.blank()
 
@@ -168,13 +170,16 @@ class EM:
         more = {kind: min(_MOST_PSEUDO_ROWS, rows * _NOTCH) for kind, rows in now.items()}
         gains: Counter[str] = Counter()
         for part, own, held in zip(self.parts, self._by_part(statistics), self._by_part(held_out), strict=True):
-            counts = own[0].double() * count
-            ratio = part.flat.smoothed(counts, more) / part.flat.smoothed(counts, less)
-            gains.update(part.flat.sums_by_kind(held[0] * ratio.log()))
+            gains.update(part.flat.gains(own[0], count, held[0], more, less))
         for kind, gain in gains.items():
             if abs(gain) > _NO_DIFFERENCE:
                 now[kind] = more[kind] if gain > 0 else less[kind]
         return now
+
+    def release_memory(self) -> None:
+        """Free what one pass leaves to the next."""
+        for part in self.parts:
+            part.plan.spare_memory = None
 
     def model(self) -> Density:
         """A model with the present parameters."""

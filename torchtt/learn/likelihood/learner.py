@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
+
 from torchtt._support.limits import require_memory
 from torchtt.bases import Basis
 from torchtt.density import Density, Mixture
@@ -20,6 +22,7 @@ from torchtt.learn.continuous import Continuous, point_masses
 from torchtt.learn.learner import Learner, Outcome, State
 from torchtt.learn.likelihood.blocks.planner import Planner
 from torchtt.learn.likelihood.component import ComponentFit, ComponentState
+from torchtt.learn.likelihood.levels import hint_at_ordered_levels
 from torchtt.learn.likelihood.methods import full_pass, mean_log_likelihood
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.likelihood.task import Task
@@ -32,7 +35,7 @@ _TYPICAL_BASIS_SIZE = 32
 # A row in memory takes this much for each variable (its copies and cached features), and for its weights.
 _BYTES_A_VALUE, _BYTES_A_ROW = 200, 64
 # Wide rows are charged for three copies only. Their features are cached only where the budget has room for them.
-_BYTES_A_WIDE_VALUE, _BYTES_A_WIDE_ROW = 24, 2900
+_COPIES_OF_A_WIDE_ROW, _BYTES_A_WIDE_ROW = 3, 2900
 
 
 @dataclass
@@ -72,6 +75,7 @@ class LikelihoodLearner(Learner[LikelihoodState]):
     """
 
     allows_nan = True
+    reads_bytes = True
     state_type = LikelihoodState
 
     def __init__(
@@ -98,7 +102,11 @@ class LikelihoodLearner(Learner[LikelihoodState]):
         super().__init__(x, bases, tree, ranks, weights, validation, seed, self.options)
         self.bases = self._bases(bases)  # type: ignore[arg-type]
         if not all(basis is None or basis.nonnegative for basis in self.bases):
-            raise ValueError("fit_likelihood needs Categorical or Spline bases; for orthonormal ones use fit_l2")
+            raise ValueError(
+                "fit_likelihood needs Categorical, Ordinal or Spline bases; for orthonormal ones use fit_l2"
+            )
+        if bases is None:
+            hint_at_ordered_levels(self.data, self.bases)
         self.free = [variable for variable, basis in enumerate(self.bases) if basis is None]
         if ranks is not None:
             self._require_room(ranks)
@@ -110,6 +118,7 @@ class LikelihoodLearner(Learner[LikelihoodState]):
             has_given_rows=self.given_rows is not None,
             split=self._split,
             generator=self._generator,
+            on_batch=self._report_batch,
             dependence=lambda: self._planner.dependence(()),
         )
         chooses = self.fixed_tree is None and self.fixed_ranks is None
@@ -125,8 +134,13 @@ class LikelihoodLearner(Learner[LikelihoodState]):
         size = sum(map(math.prod, nonnegative_shapes(tree, sizes, ranks, self.options.factorised)))
         require_memory(size, "a network with these ranks", "lower the ranks, or raise memory", self.options.memory // 8)
 
-    def _row_bytes(self, d: int) -> int:
-        return min(_BYTES_A_VALUE * d + _BYTES_A_ROW, _BYTES_A_WIDE_VALUE * d + _BYTES_A_WIDE_ROW)
+    def _row_bytes(self, d: int, dtype: torch.dtype) -> int:
+        wide = _COPIES_OF_A_WIDE_ROW * dtype.itemsize * d + _BYTES_A_WIDE_ROW
+        return min(_BYTES_A_VALUE * d + _BYTES_A_ROW, wide)
+
+    def _report_batch(self, done: int, total: int) -> None:
+        if self.on_batch is not None:
+            self.on_batch(done, total)
 
     @property
     def restarts(self) -> bool:
@@ -197,6 +211,13 @@ class LikelihoodLearner(Learner[LikelihoodState]):
         state.finished = (model,)
         held_out_risk = None if self.given_rows is None else -mean_log_likelihood(model, self.given_rows)
         return Outcome.of(model, -log_likelihood, held_out_risk)
+
+    def _upgrade_from_version2(self) -> None:
+        """Its running statistics are laid out otherwise, so only its best model is taken over."""
+        if self.steps and not self.done and self.state.inherited is None:
+            with torch.no_grad():
+                self.state = LikelihoodState(history=self.history, inherited=self._best())
+            self._fit = None
 
     def _best(self) -> Density:
         parts = [part.detached() for part in self.state.finished]

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -84,6 +84,14 @@ class Step(NamedTuple):
     held_out: float | None
 
 
+class _Expected(NamedTuple):
+    """The result of an expectation step over some rows: their statistics, weight and mean log-likelihood."""
+
+    sums: list[Tensor]
+    weight: float
+    log_likelihood: float
+
+
 class Batches:
     """A fit's rows, cut into batches. They outlive changes of the model, and so do the features that EM makes of them.
 
@@ -91,10 +99,13 @@ class Batches:
         training: The rows to cut.
         held_out: The rows that judge, if any.
         generator: Shuffles the rows.
+        on_batch: Is told how many of a step's batches are done, and how many it has.
     """
 
-    def __init__(self, training: Rows, held_out: Rows | None, generator: torch.Generator) -> None:
-        self.training, self.held_out = training, held_out
+    def __init__(
+        self, training: Rows, held_out: Rows | None, generator: torch.Generator, on_batch: Callable[[int, int], None]
+    ) -> None:
+        self.training, self.held_out, self.on_batch = training, held_out, on_batch
         # Uneven weights act like fewer rows.
         total, squares = training.group.sum([training.weights.sum(), training.weights.square().sum()])
         self.effective_rows = float(total**2 / squares)
@@ -163,13 +174,13 @@ class OnlineEM(Method):
     def __init__(self, model: Density, rows: Batches, options: LikelihoodOptions, sample: Tensor) -> None:
         self.em = _em(model, sample, options)
         learning = [part.leaves[number] for part in self.em.parts for number in part.learners]
-        self.has_blocks = any(leaf.complexity > _EM_BATCHES[0] for leaf in learning)
+        self.has_blocks = any(leaf.complexity > rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES) for leaf in learning)
         """Whether a leaf learns more values than a usual batch has rows."""
         super().__init__(model, rows, options)
         sizes = [part.leaves[number].size for part in self.em.parts for number in part.plan.other_leaves]
         functions = sum(min(size, _MOST_DENSE_FUNCTIONS) for size in sizes)
         self._keeps_features = torch.float64.itemsize * functions * len(rows.training) <= options.memory
-        self._first = EMProgress(self.em.own_statistics())
+        self._first_statistics = self.em.own_statistics()
 
     def _batch_size(self) -> float:
         if self.options.full_batch:
@@ -195,39 +206,41 @@ class OnlineEM(Method):
         full_size = _STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE
         return full_size * min(1.0, rate / _RATE_THAT_ONLY_AVERAGES)
 
-    def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> tuple[list[Tensor], float]:
+    def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> _Expected:
         cache = self.rows.prepared[key] if self._keeps_features else None
-        *statistics, log_likelihood, total = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
-        return [part / float(total) for part in statistics], float(log_likelihood / total)
+        *sums, log_likelihood, weight = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
+        return _Expected(sums, float(weight), float(log_likelihood / weight))
 
     def step(self, progress: EMProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
-        progress = progress or self._first
-        running = progress.running
+        progress = progress or EMProgress(self._first_statistics)
+        running = [part.clone() for part in progress.running]
         count = self.rows.training.count
         used = _given_smoothing(self.em, self.options) or smoothing
         power, size = self._power, self._step_size(rate)
         schedule = self._schedule(generator)
         training = 0.0
         average = [torch.zeros_like(part) for part in running]
-        for batch in schedule:
+        for done, batch in enumerate(schedule, start=1):
             self.em.maximise(running, count, used)
-            statistics, log_likelihood = self._expect(self.batches[batch], batch, power)
-            running = [old.lerp(new, size) for old, new in zip(running, statistics, strict=True)]
-            for total, part in zip(average, running, strict=True):
-                total.add_(part, alpha=1 / len(schedule))
-            training += log_likelihood / len(schedule)
+            expected = self._expect(self.batches[batch], batch, power)
+            for own, total, new in zip(running, average, expected.sums, strict=True):
+                own.mul_(1 - size).add_(new, alpha=size / expected.weight)
+                total.add_(own, alpha=1 / len(schedule))
+            training += expected.log_likelihood / len(schedule)
+            self.rows.on_batch(done, len(schedule))
         if len(self.batches) == 1:
             average = running
         elif rate < 1 and progress.average is not None:
             average = [old.lerp(new, _NEW_AVERAGE) for old, new in zip(progress.average, average, strict=True)]
         self.em.maximise(average, count, used)
         if power != 1:
-            training = self._expect(self.batches[0], 0)[1]
+            training = self._expect(self.batches[0], 0).log_likelihood
         held_out = None
         if self.rows.held_out is not None:
-            statistics, held_out = self._expect(self.rows.held_out, "held out")
+            statistics, _, held_out = self._expect(self.rows.held_out, "held out")
             if self.options.smoothing is None:
                 smoothing = self.em.retuned(average, statistics, count, smoothing)
+        self.em.release_memory()
         return Step(EMProgress(running, average), smoothing, self.em.model(), training, held_out)
 
 
@@ -286,11 +299,12 @@ class Gradient(Method):
         for group in optimizer.param_groups:
             group["lr"] *= rate / progress.rate
         total = 0.0
-        for batch in schedule:
+        for done, batch in enumerate(schedule, start=1):
             # A line search calls the closure again at trial points, which say nothing about the model.
             losses: list[float] = []
             optimizer.step(partial(self._loss, model, self.batches[batch], losses))
             total += losses[0]
+            self.rows.on_batch(done, len(schedule))
         return model, optimizer, -total / len(schedule)
 
     @staticmethod

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import torch
 
-from torchtt.bases import Basis
+from torchtt.bases import Basis, Ordinal
 from torchtt.density import Density, TreeDensity
 from torchtt.learn.learner import Outcome
 from torchtt.learn.likelihood.flat_cores import Smoothing
@@ -25,7 +25,7 @@ _CUT_FACTOR = 0.4
 _CUTS = 3
 # A random start may stay level for this many steps before it finds its way.
 _STEPS_BEFORE_A_CUT = 6
-# Smaller gains, in nats a row, are not worth more steps. Continuous variables creep on for longer, and ask for more.
+# Smaller gains, in nats a row, are not worth more steps. Ordered variables creep on for longer, and ask for more.
 _GAIN_A_VARIABLE = 5e-5
 _GAIN_A_CONTINUOUS_VARIABLE = 5e-4
 
@@ -172,11 +172,12 @@ class NetworkFit:
 
     @staticmethod
     def _least_gain(bases: Sequence[Basis]) -> float:
-        continuous = sum(not basis.discrete for basis in bases)
+        continuous = sum(not basis.discrete or isinstance(basis, Ordinal) for basis in bases)
         return _GAIN_A_VARIABLE * len(bases) + _GAIN_A_CONTINUOUS_VARIABLE * continuous
 
     def _batches(self, training: Rows, held_out: Rows | None) -> Batches:
-        return Batches(training, held_out, self.task.generator("batches", self.component, training.group.rank))
+        generator = self.task.generator("batches", self.component, training.group.rank)
+        return Batches(training, held_out, generator, self.task.on_batch)
 
     @cached_property
     def _rows(self) -> Batches:

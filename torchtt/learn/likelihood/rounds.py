@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchtt.bases import Basis
+from torchtt.bases import Basis, Ordinal
 from torchtt.density import TreeDensity
 from torchtt.density.layout import leaf_columns
 from torchtt.learn.likelihood import structure
 from torchtt.learn.likelihood.adaptation import Adaptation, Cap, memory_cap, refined, with_dense_nodes
 from torchtt.learn.likelihood.beliefs import Probe
 from torchtt.learn.likelihood.flat_cores import Smoothing
+from torchtt.learn.likelihood.levels import smooth_values
 from torchtt.learn.likelihood.methods import Batches, OnlineEM, mean_log_likelihood
 from torchtt.learn.likelihood.task import Task
 from torchtt.learn.likelihood.ties import Ties
@@ -43,6 +44,8 @@ _STEPS_OF_GAIN_A_ROUND = 4
 # A round gains about a third of the last one's gain, and takes twice its time. So the last one must also have earned
 # the price of the whole network or, where only a small part grows, this many times the price of what it added.
 _GROWTH_TO_EARN = 5
+# In a large network, a round that earns this many times the price of all values is followed by another without a trim.
+_CLEAR_GAIN = 8
 # All later rounds together rarely gain more than this many times the last one's gain.
 _GAINS_TO_COME = 3
 # The tree and the ranks are trimmed again as long as that leaves less than this share of the values.
@@ -114,6 +117,12 @@ class Search:
         return 0.0 if self.phase == "over" else _GAINS_TO_COME * self.gain
 
 
+def _free_share(bases: Sequence[Basis], rows: float) -> float:
+    """The share of the leaves' values that are free. Neighbouring levels share their rows, and so count for less."""
+    free = [smooth_values(basis.size, rows) if isinstance(basis, Ordinal) else basis.size for basis in bases]
+    return sum(free) / sum(basis.size for basis in bases)
+
+
 class Rounds:
     """Decides what to change next. It keeps only caches.
 
@@ -134,7 +143,9 @@ class Rounds:
         self._holds_out = rows.held_out is not None
         price = _PRICE if task.options.components == 1 else _PRICE_IN_A_MIXTURE
         priced_rows = min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PRICE), _MOST_ROWS_FOR_THE_PRICE)
-        self.price = task.options.parsimony * price / priced_rows
+        self.price = (
+            task.options.parsimony * price / priced_rows * _free_share(self._variable_bases, rows.training.count)
+        )
         self._affordable_rank = max(2, round(math.sqrt(rows.training.count / _ROWS_AN_ENTRY)))
 
     def first(self, most_rounds: float) -> tuple[Search, TreeDensity]:
@@ -188,6 +199,9 @@ class Rounds:
                 return self._shrunk(replace(search, leader=trained), smoothing, generator)
             return self._over(search, smoothing, generator)
 
+        if search.phase == "grow" and (doubled := self._doubled(search, trained, generator)):
+            return doubled
+
         before = search.before_the_trim
         if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
             # The held-out rows refuse the change, so go on from the model before it, and do not trim again.
@@ -198,6 +212,22 @@ class Rounds:
         if search.phase == "grow" or trained.model.complexity < _TRIM_AGAIN * search.untrimmed:
             return self._trimmed(search, trained.model, generator)
         return self._after_the_round(replace(search, before_the_trim=None), trained, smoothing, generator)
+
+    def _doubled(
+        self, search: Search, trained: Leader, generator: torch.Generator
+    ) -> tuple[Search, TreeDensity] | None:
+        """Another split of every state, if a trim is costly and the last split gained too much for it to matter."""
+        model = trained.model
+        score_before = search.first_score if search.leader is None else search.leader.score
+        if trained.score - score_before < self.least_gain + _CLEAR_GAIN * self.price * model.complexity:
+            return None
+        if search.intervals or search.rounds + 1 >= search.most_rounds or not self._adaptation.is_costly_to_trim(model):
+            return None
+        if self._cap(model).states < 2 * max(model.network.ranks.values()):
+            return None
+        return self._kept(search, trained, score_before), self._adaptation.grown(
+            model, sys.maxsize, generator, every=True
+        )
 
     def _after_the_round(
         self, search: Search, trained: Leader, smoothing: Smoothing, generator: torch.Generator
@@ -288,18 +318,37 @@ class Rounds:
         if self.task.ranks is not None:
             return search, model
         if self.component == 0 and self._holds_out:
-            search = replace(search, warning=self._limit(model, smoothing, generator))
+            search = replace(search, warning=self._limit(search, smoothing, generator))
         if self.task.options.factorised:
             return search, model
         dense = with_dense_nodes(model, self.task.tree is not None, self.task.generator("dense", self.component))
         return replace(search, leader=None), dense
 
-    def _limit(self, model: TreeDensity, smoothing: Smoothing, generator: torch.Generator) -> str | None:
-        """A warning, if a trial with more states shows that the cap costs likelihood."""
+    def _limit(self, search: Search, smoothing: Smoothing, generator: torch.Generator) -> str | None:
+        """A warning, if the cap on the ranks costs likelihood."""
+        model = search.model
         cap = self._cap(model)
-        larger, variables = self._adaptation.beyond(model, cap.states, generator)
+        variables = self._adaptation.variables_at(model, cap.states)
         if not variables:
             return None
+        if cap.option == "memory":
+            # There is no room for a trial, so the last round's gain must do.
+            gain, evidence = search.gain, "the last growth still gained"
+        else:
+            gain, evidence = (
+                self._gain_beyond(model, cap, smoothing, generator),
+                "half as many states again already gain",
+            )
+        if gain < _VISIBLE_GAIN:
+            return None
+        return (
+            f"{cap.option} limits the ranks to {cap.states} at the variables {format_variables(variables)}, where "
+            f"{evidence} {gain:.2g} nats a row; raise {cap.option} for a closer fit"
+        )
+
+    def _gain_beyond(self, model: TreeDensity, cap: Cap, smoothing: Smoothing, generator: torch.Generator) -> float:
+        """What a trial with more states gains on the held-out rows, or 0 if that is less than their price."""
+        larger = self._adaptation.beyond(model, cap.states, generator)
         scores = []
         for candidate in (model, larger):
             method = OnlineEM(candidate, self.rows, self.task.options, self.task.data.common_sample)
@@ -309,12 +358,7 @@ class Rounds:
                 progress = step.progress
             scores.append(step.held_out or 0.0)
         gain = scores[1] - scores[0]
-        if gain < max(_VISIBLE_GAIN, self.price * (larger.complexity - model.complexity)):
-            return None
-        return (
-            f"{cap.option} limits the ranks to {cap.states} at the variables {format_variables(variables)}, where half "
-            f"as many states again already gain {gain:.2g} nats a row; raise {cap.option} for a closer fit"
-        )
+        return gain if gain > self.price * (larger.complexity - model.complexity) else 0.0
 
     def _scored(self, model: TreeDensity) -> Leader:
         return Leader(model, mean_log_likelihood(model, self.judges))

@@ -54,7 +54,7 @@ class Dependence(NamedTuple):
     @classmethod
     def of(cls, binned: np.ndarray, bases: Sequence[Basis], rows: Rows, generator: torch.Generator) -> Dependence:
         """Complete the mutual information of binned variables with that of all the values of many-valued ones."""
-        strength = np.maximum(binned, _counted_information(bases, rows, generator))
+        strength = np.maximum(binned, _counted_information(binned, bases, rows, generator))
         # Decisions follow from this, so no process may round it differently.
         strength = rows.group.gather(strength)[0]
         bins = np.array([min(categories(basis) or FEW_CATEGORIES, FEW_CATEGORIES) for basis in bases])
@@ -72,7 +72,9 @@ def categories(basis: Basis) -> int:
     return basis.size if basis == Categorical(basis.size) else 0
 
 
-def _counted_information(bases: Sequence[Basis], rows: Rows, generator: torch.Generator) -> np.ndarray:
+def _counted_information(
+    binned: np.ndarray, bases: Sequence[Basis], rows: Rows, generator: torch.Generator
+) -> np.ndarray:
     """`PairCounts.information` for the pairs that have a many-valued variable, and minus infinity for the others."""
     sizes = [categories(basis) or FEW_CATEGORIES for basis in bases]
     information = np.full((len(bases), len(bases)), -np.inf)
@@ -81,6 +83,8 @@ def _counted_information(bases: Sequence[Basis], rows: Rows, generator: torch.Ge
     pairs = [
         (a, b) for a, b in itertools.combinations(range(len(bases)), 2) if max(sizes[a], sizes[b]) > FEW_CATEGORIES
     ]
+    # Of very many pairs, only those that bins already show to be the most dependent are counted.
+    pairs = sorted(pairs, key=lambda pair: -binned[pair])[: _COUNTING_BUDGET // _FEWEST_COUNTED_ROWS]
     limit = np.clip(_COUNTING_BUDGET // max(1, len(pairs)), _FEWEST_COUNTED_ROWS, _MOST_COUNTED_ROWS)
     part = Probe(rows, int(limit), generator).rows.to(torch.device("cpu"))
     quantiles = ((_standardised(part.x) + 1) * (FEW_CATEGORIES / 2)).floor().masked_fill(part.x.isnan(), math.nan)

@@ -35,6 +35,8 @@ class Task:
     """The training and held-out rows for a default share and a component."""
     generator: Callable[..., torch.Generator]
     """A generator that depends on the seed and its arguments alone."""
+    on_batch: Callable[[int, int], None]
+    """Is told how many of a step's batches are done, and how many it has."""
     dependence: Callable[[], np.ndarray]
     """The mutual information of each pair of variables."""
 

@@ -74,7 +74,7 @@ class Tally:
             return
         x, weights, squares = (part.cpu().numpy() for part in (rows.x, rows.weights, rows.squares))
         for edge, shape in self.shapes.items():
-            new = PairCounts.of(shape, x[list(edge)], weights, squares)
+            new = PairCounts.of(shape, x[list(edge)].astype(float), weights, squares)
             self.counts[edge] = PairCounts.joined([self.counts[edge], new]) if edge in self.counts else new
 
     def total(self, group: Group) -> dict[Edge, PairCounts]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtt.learn.likelihood.beliefs import Beliefs, Gain, Probe
-from torchtt.learn.likelihood.expectation import LEAST_PROBABILITY
+from torchtt.learn.likelihood.flat_cores import LEAST_PROBABILITY
 from torchtt.learn.likelihood.latent_tree import LatentTree
 
 # An edge that no pair of variables calls for must gain this many standard errors on held-out rows to stay.
@@ -38,11 +39,9 @@ def cut_independent(forest: LatentTree, groups: np.ndarray, held_out: Probe) -> 
         return False
     beliefs = Beliefs(forest, held_out)
     gains = [gain_of_edge(beliefs, *edge) for edge in edges]
-    idle = [
-        edge
-        for edge, gain in zip(edges, gains, strict=True)
-        if gain.mean < _ERRORS_TO_KEEP_AN_EDGE * gain.error + _ROUNDING
-    ]
+    idle = [edge for edge, gain in zip(edges, gains, strict=True) if not _is_clear(gain)]
+    if len(idle) > 1 and _matter_together(beliefs, idle):
+        return False
     if forest.fixed_tree is None:
         for edge in idle:
             forest.unlink(*edge)
@@ -53,6 +52,19 @@ def cut_independent(forest: LatentTree, groups: np.ndarray, held_out: Probe) -> 
     for node in spare:
         forest.recode(node, torch.ones_like(forest.laws[node])[None])
     return bool(spare)
+
+
+def _is_clear(gain: Gain) -> bool:
+    return gain.mean >= _ERRORS_TO_KEEP_AN_EDGE * gain.error + _ROUNDING
+
+
+def _matter_together(beliefs: Beliefs, edges: list[tuple[int, int]]) -> bool:
+    """On few rows, each of a topic's many words may look independent although together they are clearly not."""
+    without = copy.copy(beliefs.forest)
+    without.fixed_tree = None
+    for edge in edges:
+        without.unlink(*edge)
+    return _is_clear(beliefs.probe.gain(beliefs.log_likelihood - Beliefs(without, beliefs.probe).log_likelihood))
 
 
 def _between_groups(forest: LatentTree, groups: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -44,7 +44,7 @@ _GAPS_OF_A_SWEEP = 4e11
 # pooling removes noise, so it favours larger ones. Where all is affordable, the first leaves room for three.
 _POOLED_SWEEP = 2e10
 _MEMBER_SIZES = (1.0, 1.4, 1.0, 2.0)
-_FEWEST_MEMBERS = 3
+FEWEST_MEMBERS = 3
 # So few rows choose the first size mostly by chance, so smaller mixtures hedge it.
 _FEW_ROWS = 600
 _MEMBER_SIZES_FOR_FEW_ROWS = (1.0, 0.2, 1.4, 0.5)
@@ -130,7 +130,7 @@ class BlockFit:
         trainer = self.trainer
         most = self.limits.laws
         if self.limits.pools and most >= MOST_LAWS and trainer.sweep_cost(most) <= _POOLED_SWEEP:
-            most //= _FEWEST_MEMBERS
+            most //= FEWEST_MEMBERS
         by_rows = trainer.training.count / (_ROWS_FOR_A_LAW + min(trainer.width, _MOST_FURTHER_ROWS))
         by_gaps = _GAPS_OF_A_SWEEP / self.limits.parsimony / max(1.0, trainer.gap_cost * trainer.training.count)
         return max(1, int(min(most, by_rows, by_gaps)))
@@ -164,9 +164,11 @@ class BlockFit:
         """Keep the best mixture, and move on once this stage has stopped paying."""
         growing = state.stage == "grow"
         best = state.best
-        if best is None or current.score > best.score or (growing and state.target):
-            best = current
         worthwhile, patience = self._demands(size, growing)
+        # A single law is much cheaper to finish and to query, so more must beat it by more than noise.
+        margin = worthwhile if growing and best is not None and best.progress.size == 1 else 0.0
+        if best is None or current.score > best.score + margin or (growing and state.target):
+            best = current
         if current.score > state.bar + worthwhile:
             state = replace(state, best=best, bar=current.score, stale=0)
         else:

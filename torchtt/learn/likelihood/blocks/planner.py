@@ -16,7 +16,7 @@ from torchtt.bases import Basis, Spline
 from torchtt.density import TreeDensity
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.blocks import misfit, neighbours, small
-from torchtt.learn.likelihood.blocks.fit import MOST_LAWS, BlockFit, BlockState, Limits
+from torchtt.learn.likelihood.blocks.fit import FEWEST_MEMBERS, MOST_LAWS, BlockFit, BlockState, Limits
 from torchtt.learn.likelihood.blocks.groups import Ties
 from torchtt.learn.likelihood.blocks.trainer import Trainer
 from torchtt.learn.likelihood.blocks.warp_trials import trial_score
@@ -34,8 +34,6 @@ MOST_VARIABLES = 2048
 
 # A block whose states must also pass through a tree can use fewer laws than one that is the whole model.
 _MOST_LAWS_BESIDE_OTHERS = 256
-# The components of a mixture are averaged, which pools their laws. Every query pays for all of those.
-_LAWS_OF_A_MIXTURE, _FEWEST_LAWS_OF_A_COMPONENT = 400, 64
 # While it trains, a block holds about sixteen float64 copies of its covariances.
 _BYTES_FOR_A_COVARIANCE_ENTRY = 128
 # A column with fewer distinct values, apart from its point masses, is a job for a spline.
@@ -236,15 +234,17 @@ class Planner:
         options = self.options
         sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
         most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
-        if options.components > 1:
-            most_laws = min(most_laws, max(_FEWEST_LAWS_OF_A_COMPONENT, _LAWS_OF_A_MIXTURE // options.components))
+        # The components of a mixture are averaged, so enough of them stand in for the members of a pool.
+        pools = self.is_whole(design) and self.data.whole and options.components < FEWEST_MEMBERS
+        if options.components >= FEWEST_MEMBERS:
+            most_laws = min(most_laws, MOST_LAWS // FEWEST_MEMBERS)
         by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
         is_everything = options.components == 1 and self.is_whole(design)
         kept = sum(self.data.group.gather(len(self.data.sample)))
         limits = Limits(
             laws=max(1, min(most_laws, by_memory, options.max_components or most_laws)),
             steps=options.max_steps,
-            pools=is_everything and self.data.whole,
+            pools=pools,
             effort=len(columns) / self.data.d,
             more_rows=self.data.rows / kept if is_everything else 1.0,
             parsimony=options.parsimony,
@@ -268,8 +268,10 @@ class Planner:
 
     def bases_with(self, blocks: Sequence[FittedBlock], intervals: int) -> list[Basis]:
         """One basis for each variable: the caller's, a block, a small block, or else a spline of so many intervals."""
-        blocks = [*self.small_blocks, *blocks]
         chosen: dict[int, Basis] = {variable: block.leaf for block in blocks for variable in block.columns}
+        for block in self.small_blocks:
+            if chosen.keys().isdisjoint(block.columns):
+                chosen |= dict.fromkeys(block.columns, block.leaf)
         splines = self._splines.setdefault(intervals, {})
         for variable, atoms in self.atoms().items():
             if variable not in chosen and variable not in splines:
@@ -318,7 +320,7 @@ class Planner:
 
 def _marginal(leaf: Leaf, rows: Rows) -> Tensor:
     """The weights (N, 1) of a leaf's functions that fit its variables by themselves, found by EM."""
-    features = leaf.to(rows.x.device)(rows.x, rows.x.dtype)
+    features = leaf.to(rows.x.device)(rows.x.double(), torch.float64)
     core = rows.weights.new_full((leaf.size, 1), 1 / leaf.size)
     for _ in range(_SWEEPS_FOR_MARGINALS):
         (sums,) = rows.group.sum([features.sums(rows.weights / features.project(core))])

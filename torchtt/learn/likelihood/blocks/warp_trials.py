@@ -54,6 +54,9 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
         view = normal_view
         trial = normal_trial
         score = normal_trial.score
+    # Where several laws do no better than one, the scores are elliptical already and there is nothing to stretch.
+    if size > 1 and trial.score < _trial(trainer, view.warps, 1)[1].score + _GAIN_OF_A_WARP * trainer.width:
+        return view
 
     stretched = _stretched(trainer, bare, view, trial.progress, effort, max_steps)
     if stretched is None:

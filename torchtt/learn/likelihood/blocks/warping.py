@@ -18,7 +18,7 @@ from torchtt.bases.knots import quantile_knots
 from torchtt.bases.warp import Warp, Warps
 from torchtt.learn.likelihood.blocks.folds import Mixed, Sums, View
 from torchtt.leaves.normal.gaps import Conditioned
-from torchtt.leaves.normal.rows import ScoredRows
+from torchtt.leaves.normal.rows import Expectation, ScoredRows
 from torchtt.leaves.normal.statistics import Shrinkage
 
 # The inner knots leave this many rows beyond them on each side. The outer knots are the extremes.
@@ -115,6 +115,18 @@ class Stretcher:
         climbed = torch.nn.functional.pad((stretch * self.rises).cumsum(1), (1, 0))
         return self.warps.scores[:, :1] + climbed - ((stretch - 1) * self.mean_ramps).sum(1, keepdim=True)
 
+    def _gradient(self, log_stretch: Tensor, mixed: Mixed, batch: Tensor) -> tuple[Tensor, Expectation, Tensor]:
+        """That of a batch's mean log-likelihood in the log-stretches, and the expectation step with its shares."""
+        pieces, offsets, seen = self.pieces[:, batch], self.offsets[:, batch], self.seen[:, batch]
+        stretch = log_stretch.exp()
+        scores = self._knot_scores(stretch).gather(1, pieces) + stretch.gather(1, pieces) * offsets
+        rows = ScoredRows(scores.masked_fill(~seen, math.nan), scores.new_zeros(1), self.outcomes[:, batch])
+        expectation, shares, _ = mixed.posterior(rows, torch.float32)
+        shares /= len(batch)
+        slopes = score_gradient(expectation.given, shares) * seen
+        gradient = stretch * (self._ramp_sums(pieces, offsets, slopes) - slopes.sum(1, keepdim=True) * self.mean_ramps)
+        return gradient.scatter_add_(1, pieces, seen.double() / len(batch)), expectation, shares
+
     def fitted(self, sums: Sums, shrinkage: Shrinkage, steps: int, batch_size: int) -> Warps:
         """The stretched warps, without tails.
 
@@ -125,30 +137,21 @@ class Stretcher:
             batch_size: The rows in each.
         """
         count = self.pieces.shape[1]
-        log_stretch = torch.zeros_like(self.rises)
+        log_stretch, momentum, square = self.rises.new_zeros(3, *self.rises.shape)
         rate = min(_HIGHEST_RATE, _REACH / steps**0.5)
-        optimiser = torch.optim.Adam([log_stretch])
         sums = [part / sums[1].sum() for part in sums]
         if len(sums[0]) >= _LAWS_THAT_NEED_NO_SCALES:
             sums[1:-1] = [part.sum(1, keepdim=True) for part in sums[1:-1]]
         for step in range(steps):
             batch = integers(count, batch_size, self.generator).to(self.pieces.device)
-            pieces = self.pieces[:, batch]
-            offsets = self.offsets[:, batch]
-            seen = self.seen[:, batch]
-            stretch = log_stretch.exp()
-            scores = self._knot_scores(stretch).gather(1, pieces) + stretch.gather(1, pieces) * offsets
-            rows = ScoredRows(scores.masked_fill(~seen, math.nan), scores.new_zeros(1), self.outcomes[:, batch])
             mixed = Mixed.fitted(sums, count, shrinkage, self.view)
-            expectation, shares, _ = mixed.posterior(rows, torch.float32)
-            shares /= batch_size
-            pull = score_gradient(expectation.given, shares) * seen
-            gain = stretch * (self._ramp_sums(pieces, offsets, pull) - pull.sum(1, keepdim=True) * self.mean_ramps)
-            gain.scatter_add_(1, pieces, seen.double() / batch_size)
+            gradient, expectation, shares = self._gradient(log_stretch, mixed, batch)
             roughness = -log_stretch.diff(prepend=log_stretch[:, :1], append=log_stretch[:, -1:]).diff()
-            log_stretch.grad = 2 * _ROUGHNESS_COST / count * roughness - gain
-            optimiser.param_groups[0]["lr"] = rate * math.cos(math.pi / 2 * step / steps) ** 2
-            optimiser.step()
+            gradient -= 2 * _ROUGHNESS_COST / count * roughness
+            # Adam (Kingma and Ba 2015), written out since torch.optim takes seconds to import its compiler.
+            momentum.lerp_(gradient, 0.1 / (1 - 0.9 ** (step + 1)))
+            square.lerp_(gradient.square(), 0.001 / (1 - 0.999 ** (step + 1)))
+            log_stretch.addcdiv_(momentum, square.sqrt() + 1e-8, value=rate * math.cos(math.pi / 2 * step / steps) ** 2)
             log_stretch.clamp_(-_LARGEST_LOG_STRETCH, _LARGEST_LOG_STRETCH)
             sums = [old.lerp(new, 0.5) for old, new in zip(sums, expectation.sums(shares), strict=True)]
         scores = self._knot_scores(log_stretch.exp())
