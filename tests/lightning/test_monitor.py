@@ -1,7 +1,9 @@
 """DensityMonitor: what it finds, what it logs, and that it leaves the training alone."""
 
+import copy
 import io
 import pickle
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,8 +21,11 @@ from torch.utils.data import DataLoader
 from tests.lightning.trainers import trainer
 from tests.support import chain_rows, close, table_of
 from torchtt import ConditionalDensity, DensityLayer, DimensionTree, Mixture, TreeDensity, fit_l2
+from torchtt._support import watching
 from torchtt.bases import Categorical, Spline
-from torchtt.lightning import DensityDataModule, DensityModule, DensityMonitor, monitor
+from torchtt.lightning import DensityDataModule, DensityModule, DensityMonitor, monitor, pictures
+from torchtt.lightning.board import Board, logged_step
+from torchtt.lightning.outline import Outliner
 from torchtt.lightning.statistics import marginals, state_use
 from torchtt.lightning.subjects import find_subjects
 from torchtt.network import TreeTensor
@@ -66,13 +71,78 @@ def test_each_density_is_found_with_the_rows_that_it_sees():
     before = [set(vars(part)) for part in module.modules()]
     for subject in subjects.values():
         subject.watch()
+    assert [set(vars(part)) for part in module.modules()] == before
     module.training_step(X)
-    for subject in subjects.values():
-        subject.unwatch()
     module.training_step(2 * X)
     for name, shift in [("prior", 1), ("viewed", 2), ("head", 4), ("layer", 5), ("given", 6), ("updated", 7)]:
         close(subjects[name].rows, X + shift)
-    assert [set(vars(part)) for part in module.modules()] == before
+    close(subjects["given"].contexts, X)
+
+
+class Copying(pl.LightningModule):
+    """Takes a frozen copy in its first step, and steps two optimisers."""
+
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+        self.body, self.prior, self.copies = torch.nn.Linear(2, 2), plane(), []
+
+    def training_step(self, x):
+        self.copies = self.copies or [copy.deepcopy(self.prior), pickle.loads(pickle.dumps(self.prior))]
+        loss = -self.prior.log_prob(self.body(x)).mean()
+        self.log("loss", loss)
+        self.manual_backward(loss)
+        for optimiser in self.optimizers():
+            optimiser.step()
+            optimiser.zero_grad()
+
+    def configure_optimizers(self):
+        return [torch.optim.Adam(part.parameters(), 0.1) for part in (self.body, self.prior)]
+
+
+def test_two_monitors_leave_copies_alone_and_log_at_the_steps_of_self_log(tmp_path):
+    module, logger, callbacks = Copying(), TensorBoardLogger(tmp_path), [DensityMonitor(2), DensityMonitor(3)]
+    trainer(tmp_path, max_epochs=1, logger=logger, callbacks=callbacks, log_every_n_steps=1).fit(
+        module, DataLoader(X, 16)
+    )
+    for twin in module.copies:
+        close(twin.log_prob(X), plane().log_prob(X), 0)
+    events = events_of(logger)
+    assert [event.step for event in events.Scalars("loss")] == [0, 1, 2, 3]
+    assert {event.step for event in events.Scalars("prior/marginal_distance")} == {0, 2, 3}
+    assert not watching.is_watched(module.prior)
+
+
+def test_the_board_falls_back_on_public_routes(tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    board = Board([logger])
+    logger.experiment.close()
+    board.scalars({"figure": 2.0}, 7)
+    logger.experiment.close()
+    board.picture("picture", Image.new("RGB", (3, 2)), 7)
+    logger.experiment.close()
+    events = events_of(logger)
+    assert events.Scalars("figure")[0].value == 2 and events.Images("picture")[0].width == 3
+    assert logged_step(SimpleNamespace(fit_loop=SimpleNamespace(epoch_loop=None), global_step=5)) == 5
+
+
+@pytest.mark.parametrize("d", [15, 53, 159, 1200])
+@pytest.mark.parametrize("shape", ["linear", "random", "flat"])
+def test_an_outline_fits_its_card_and_accounts_for_every_variable(d, shape):
+    makers = {"linear": DimensionTree.linear, "flat": lambda d: DimensionTree(tuple(range(d)))}
+    tree = makers.get(shape, lambda d: DimensionTree.random(d, 0, arity=5))(d)
+    names = [f"y{variable}" for variable in range(d)]
+    entries = Outliner(tree, names, 14, lambda words, depth: len(words) <= 10 - depth // 2).entries()
+    assert sum(len(entry.lines) for entry in entries) <= 14
+    listed = left_out = 0
+    for node, _, lines in entries:
+        variables = [int(number) for number in re.findall(r"y(\d+)", " ".join(lines))]
+        assert set(variables) <= tree.nodes[node]
+        listed += len(variables)
+        left_out += sum(map(int, re.findall(r"\+(\d+) more", " ".join(lines))))
+    assert listed + left_out == d and (left_out == 0) == (d <= 53)
+    if d == 53:
+        assert pictures.draw_overview(tree, [2] * len(tree), names).size == (380, 215)
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
@@ -139,7 +209,7 @@ def test_a_wide_fit_gets_a_histogram_and_all_fits_the_same_columns(tmp_path):
         trainer(tmp_path, logger=logger).fit(module, DensityDataModule(rows))
         events = events_of(logger)
         assert ("rank/0" in events.Tags()["scalars"]) == (d == 3) != ("ranks" in events.Tags()["histograms"])
-        assert {"tree", "states", "marginals"} == set(events.Tags()["images"])
+        assert {"0_tree/model", "tree", "states", "marginals"} == set(events.Tags()["images"])
         close(events.Scalars("result/val_risk")[-1].value, module.val_risk, 1e-6)
         content = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
         columns.append(parse_session_start_info_plugin_data(content).hparams)

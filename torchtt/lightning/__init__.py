@@ -1,7 +1,8 @@
-"""The learners under a stock Lightning ``Trainer``, and TensorBoard logs for any module that holds a density."""
+"""The learners under a stock Lightning ``Trainer``, and callbacks that adapt and show any module's densities."""
 
+from torchtt.lightning.adaptation import AdaptStructure
 from torchtt.lightning.data import DensityDataModule
 from torchtt.lightning.module import DensityModule
 from torchtt.lightning.monitor import DensityMonitor
 
-__all__ = ["DensityDataModule", "DensityModule", "DensityMonitor"]
+__all__ = ["AdaptStructure", "DensityDataModule", "DensityModule", "DensityMonitor"]

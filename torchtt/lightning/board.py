@@ -30,25 +30,34 @@ class Board:
         if not values:
             return
         for logger in self.loggers:
-            if not isinstance(logger, TENSORBOARD_LOGGERS):
+            # A writer that was closed has no file until one of its own methods opens another.
+            file = getattr(logger.experiment, "file_writer", None) if isinstance(logger, TENSORBOARD_LOGGERS) else None
+            if file is None:
                 logger.log_metrics(values, step)
-        self._write([Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()], step)
-
-    def _write(self, values: list[Any], step: int) -> None:
-        for writer in self.writers:
-            writer._get_file_writer().add_summary(Summary(value=values), step)
+            else:
+                entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+                file.add_summary(Summary(value=entries), step)
 
     def histogram(self, tag: str, values: Sequence[float], step: int) -> None:
         for writer in self.writers:
             writer.add_histogram(tag, np.array(values), step, bins="auto")
 
+    def text(self, tag: str, text: str, step: int) -> None:
+        for writer in self.writers:
+            writer.add_text(tag, text, step)
+
     def picture(self, tag: str, image: Image.Image, step: int) -> None:
-        """``add_image`` would take several times as long, to convert the picture twice and compress it hard."""
+        """``add_image`` takes several times as long, to convert the picture twice and compress it hard."""
         image.save(encoded := io.BytesIO(), "PNG", compress_level=1)
         entry = Summary.Image(
             height=image.height, width=image.width, colorspace=3, encoded_image_string=encoded.getvalue()
         )
-        self._write([Summary.Value(tag=tag, image=entry)], step)
+        for writer in self.writers:
+            file = getattr(writer, "file_writer", None)
+            if file is None:
+                writer.add_image(tag, np.array(image), step, dataformats="HWC")
+            else:
+                file.add_summary(Summary(value=[Summary.Value(tag=tag, image=entry)]), step)
 
     def group(self, prefixes: Sequence[str]) -> None:
         """On the tab Custom Scalars, draw all figures whose tags start with one prefix in one chart."""
@@ -64,6 +73,12 @@ class Board:
             else:
                 logger.log_hyperparams(dict(settings))
                 logger.log_metrics(results, step)
+
+
+def logged_step(trainer: Any) -> int:
+    """The step at which ``self.log`` writes. With several optimisers, ``global_step`` runs ahead of it."""
+    # Lightning has no public name for it.
+    return getattr(trainer.fit_loop.epoch_loop, "_batches_that_stepped", trainer.global_step)
 
 
 def settings_of(method: str, arguments: Mapping[str, Any], learner: Learner) -> dict[str, Any]:

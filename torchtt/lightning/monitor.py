@@ -15,13 +15,17 @@ import torch
 from torchtt._support.tracing import full_precision
 from torchtt.bases.base import whole_number
 from torchtt.density import Density
+from torchtt.layer import DensityLayer
 from torchtt.learn import Record
 from torchtt.lightning import pictures
-from torchtt.lightning.board import Board, settings_of
+from torchtt.lightning.board import Board, logged_step, settings_of
 from torchtt.lightning.loaders import variable_names
 from torchtt.lightning.packages import Callback
 from torchtt.lightning.statistics import marginals
-from torchtt.lightning.subjects import Fit, Subject, find_subjects
+from torchtt.lightning.subjects import Fit, Layer, Subject, find_subjects
+from torchtt.tree import DimensionTree
+
+Structure = Density | DensityLayer | Record
 
 # A chart with more lines cannot be read, so a larger tree's ranks go into a histogram.
 _MOST_CHARTED_NODES = 64
@@ -29,19 +33,22 @@ _MOST_CHARTED_NODES = 64
 _TIME_SHARE = 0.03
 # What a fit's first report is expected to take, in seconds.
 _FIRST_GUESS = 0.05
+# TensorBoard sorts its cards by their tags, and digits come before letters.
+_OVERVIEW = "0_tree"
 
 
 class DensityMonitor(Callback):
     """Logs each density that a LightningModule holds: its tree, ranks, use of states and marginals.
 
     It finds every `Density`, `DensityLayer` and `ConditionalDensity` among the submodules, and compares each with the
-    rows that it was asked to score in that step, such as a VAE's codes. It changes neither the training nor the
-    random state. Any logger gets the numbers, and TensorBoard also gets pictures. A `DensityModule` adds one itself.
+    rows that it was asked to score in that step, such as a VAE's codes. It changes neither the modules nor the
+    random state, and does not see the rows that compiled code scores. Any logger gets the numbers, and TensorBoard
+    also gets pictures. A `DensityModule` adds one itself.
 
     Args:
-        every_n_steps: The optimiser steps between two reports. By default it is the trainer's ``log_every_n_steps``,
-            and a report is left out if it would take the monitor beyond 3% of the training time. The end of the
-            training is always reported.
+        every_n_steps: The steps between two reports, as the loggers count them. By default it is the trainer's
+            ``log_every_n_steps``, and a report is left out if it would take the monitor beyond 3% of the training time.
+            A layer's new tree and the end of the training are always reported.
         names: The variables' names, for each density that has that many variables.
 
     Attributes:
@@ -72,7 +79,7 @@ class DensityMonitor(Callback):
         if self._watch is None and trainer.is_global_zero and trainer.loggers:
             self._watch = _Watch(self, trainer, pl_module)
         if self._watch is not None:
-            self._watch.before_step(trainer.global_step)
+            self._watch.before_step(logged_step(trainer))
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         """Write the report that is due."""
@@ -86,7 +93,7 @@ class DensityMonitor(Callback):
         self._watch = None
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        """Leave the module as it was."""
+        """Stop watching."""
         if self._watch is not None:
             self._watch.release()
         self._watch = None
@@ -100,6 +107,7 @@ class _Watch:
         self.board = Board(trainer.loggers)
         self.subjects = list(find_subjects(module))
         self.fits = [subject for subject in self.subjects if isinstance(subject, Fit)]
+        self.layers = [subject for subject in self.subjects if isinstance(subject, Layer)]
         self.names = variable_names(trainer) if monitor.names is None else monitor.names
         self.interval = monitor.every_n_steps or (1 if self.fits else max(1, trainer.log_every_n_steps))
         self.started = time.perf_counter()
@@ -107,7 +115,9 @@ class _Watch:
         self.report_seconds = _FIRST_GUESS if self.fits else 0.0
         self.step, self.due, self.reported = 0, False, -1
         self.watched: float = -math.inf
-        self.drawn: dict[str, Any] = {}
+        self.drawn: dict[str, dict[frozenset[int], int]] = {}
+        self.trees: dict[str, DimensionTree] = {}
+        self.ranks_logged: dict[str, int] = {}
         if not self.subjects:
             warnings.warn("DensityMonitor found no density among the submodules, so it logs nothing", stacklevel=1)
         self.board.group([subject.tag("rank/") for subject in self.subjects])
@@ -132,6 +142,11 @@ class _Watch:
                     self._draw_tree(fit, record)
                 if record.validation_risk is not None:
                     self.board.scalars({fit.tag("held_out_risk"): record.validation_risk}, self.step)
+        for layer in self.layers:
+            # Its ranks take longer to read than its tree, so they are only compared now and then.
+            if self.due or layer.module.tree is not self.trees.get(layer.name):
+                with self._working(layer):
+                    self._log_adaptation(layer)
         if self.due and self._can_afford(2 * self.report_seconds):  # this report, and the one at the end
             self._report()
 
@@ -167,13 +182,15 @@ class _Watch:
         before = self.monitor.seconds
         for subject in self.subjects:
             with self._working(subject):
-                model = subject.density()
+                structure = subject.structure()
                 if subject not in self.fits:
-                    self._log_ranks(subject, model)
-                if self._is_new(subject, model):
-                    self._draw_tree(subject, model)
-                self._log_states(subject, model)
-                self._log_marginals(subject, model)
+                    self._log_ranks(subject, structure)
+                if self._is_new(subject, structure):
+                    self._draw_tree(subject, structure)
+                if not subject.lacks_context:
+                    model = subject.density()
+                    self._log_states(subject, model)
+                    self._log_marginals(subject, model)
         self.reported, self.report_seconds = self.step, self.monitor.seconds - before
 
     def _names(self, d: int) -> list[str]:
@@ -181,24 +198,35 @@ class _Watch:
             return [str(name) for name in self.names]
         return [str(variable) for variable in range(d)]
 
-    def _log_ranks(self, subject: Subject, source: Density | Record) -> None:
-        tree, by_node = source.tree, source.ranks
-        ranks = [by_node[node] for node in tree.nodes]
-        if len(tree) <= _MOST_CHARTED_NODES:
-            tags = [subject.tag("rank/" + "-".join(map(str, sorted(node)))) for node in tree.nodes[:-1]]
-            self.board.scalars(dict(zip(tags, ranks, strict=False)), self.step)
-        else:
-            self.board.histogram(subject.tag("ranks"), ranks[:-1], self.step)
+    def _log_adaptation(self, layer: Layer) -> None:
+        self.trees[layer.name] = layer.module.tree
+        if self._is_new(layer, layer.module):
+            self._log_ranks(layer, layer.module)
+            self._draw_tree(layer, layer.module)
 
-    def _is_new(self, subject: Subject, source: Density | Record) -> bool:
+    def _log_ranks(self, subject: Subject, source: Structure) -> None:
+        if self.ranks_logged.get(subject.name) == self.step:
+            return
+        self.ranks_logged[subject.name] = self.step
+        tree, by_node = source.tree, source.ranks
+        ranks = {node: by_node[node] for node in tree.nodes[:-1]}
+        figures: dict[str, float] = {"inner_nodes": len(tree) - tree.d, "largest_rank": max(by_node.values())}
+        if len(tree) <= _MOST_CHARTED_NODES:
+            figures |= {"rank/" + "-".join(map(str, sorted(node))): rank for node, rank in ranks.items()}
+        else:
+            self.board.histogram(subject.tag("ranks"), list(ranks.values()), self.step)
+        self.board.scalars({subject.tag(name): value for name, value in figures.items()}, self.step)
+
+    def _is_new(self, subject: Subject, source: Structure) -> bool:
         return self.drawn.get(subject.name) != source.ranks
 
-    def _draw_tree(self, subject: Subject, source: Density | Record) -> None:
+    def _draw_tree(self, subject: Subject, source: Structure) -> None:
         tree, by_node = source.tree, source.ranks
         self.drawn[subject.name] = by_node
         if self.board.writers:
-            picture = pictures.draw_tree(tree, [by_node[node] for node in tree.nodes], self._names(tree.d))
-            self.board.picture(subject.tag("tree"), picture, self.step)
+            parts = tree, [by_node[node] for node in tree.nodes], self._names(tree.d)
+            self.board.picture(subject.tag("tree"), pictures.draw_tree(*parts), self.step)
+            self.board.picture(f"{_OVERVIEW}/{subject.name or 'model'}", pictures.draw_overview(*parts), self.step)
 
     def _log_states(self, subject: Subject, model: Density) -> None:
         uses = subject.state_use(model)

@@ -29,6 +29,7 @@ def _installed() -> list[ModuleType]:
 
 _PACKAGES = _installed()
 TENSORBOARD_LOGGERS = tuple(package.loggers.TensorBoardLogger for package in _PACKAGES)
+SWA_CALLBACKS = tuple(package.callbacks.StochasticWeightAveraging for package in _PACKAGES)
 
 
 class _TrainersMethod:
@@ -68,4 +69,4 @@ else:
     LightningDataModule = _joined("LightningDataModule")
     LightningModule = _joined("LightningModule")
 
-__all__ = ["TENSORBOARD_LOGGERS", "Callback", "LightningDataModule", "LightningModule"]
+__all__ = ["SWA_CALLBACKS", "TENSORBOARD_LOGGERS", "Callback", "LightningDataModule", "LightningModule"]

@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from torchtt.lightning.outline import Outliner
 from torchtt.lightning.statistics import Marginal, StateUse
 from torchtt.tree import DimensionTree
 
@@ -21,6 +22,10 @@ _FONT_SIZE = 11
 _PANEL_HEIGHT, _PANELS_ACROSS = 66, 4
 # With more lines than this, a picture has no labels and its lines are squeezed into the same height.
 _MOST_LINES = 48
+_MOST_NAMED_LEAVES = 256
+# On TensorBoard's first tab a picture is 215 pixels high, which leaves this much below the title.
+_CARD_HEIGHT, _CARD_LINES = 182, 14
+_INDENT, _RANK_WIDTH = 14, 30
 _MOST_LETTERS = 14
 
 
@@ -41,6 +46,12 @@ class _Canvas:
     def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None:
         self.draw.rectangle((left, top, max(left, right), max(top, bottom)), colour)
 
+    def rank(self, x: float, y: float, rank: int, colour: str) -> None:
+        """A node's rank in a box that is centred on a point."""
+        half_width, half_height = _letters(str(rank)).width / 2 + 3, _LINE / 2 - 1.5
+        self.box(x - half_width, y - half_height, x + half_width, y + half_height, colour)
+        self.write(x, y, str(rank), align=0.5, colour=_WHITE)
+
 
 @cache
 def _font() -> ImageFont.FreeTypeFont:
@@ -57,6 +68,11 @@ def _letters(text: str) -> Image.Image:
     return mask
 
 
+@lru_cache(maxsize=4096)
+def _length(text: str) -> float:
+    return _font().getlength(text)
+
+
 def _short(label: str) -> str:
     label = " ".join(label.split())
     return label if len(label) <= _MOST_LETTERS else label[: _MOST_LETTERS - 1] + "…"
@@ -66,12 +82,41 @@ def _line_height(lines: int) -> float:
     return _LINE * min(1.0, _MOST_LINES / lines)
 
 
+def draw_overview(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str]) -> Image.Image:
+    """The tree at the size of a card on TensorBoard's first tab: whole if it is small, and else as an outline."""
+    if tree.d <= _CARD_LINES:
+        return draw_tree(tree, ranks, names)
+
+    def left_of(depth: int) -> float:
+        return _MARGIN + depth * _INDENT
+
+    def fits(words: list[str], depth: int) -> bool:
+        return sum(_length(f"{word}, ") for word in words) <= _WIDTH - left_of(depth) - _RANK_WIDTH
+
+    entries = Outliner(tree, [_short(name) for name in names], _CARD_LINES, fits).entries()
+    title = f"{tree.d} variables; {len(entries)} of {len(tree) - tree.d} inner nodes, with their ranks"
+    canvas = _Canvas(_CARD_HEIGHT, title)
+    line = min(1.5 * _LINE, _CARD_HEIGHT / sum(len(entry.lines) for entry in entries))
+    centres, y = {}, canvas.top + line / 2
+    for node, depth, lines in entries:
+        centres[node] = (left_of(depth) + _INDENT / 2 + 3, y)
+        for text in lines:
+            canvas.write(left_of(depth) + _RANK_WIDTH - 3, y, text)
+            y += line
+    for node in list(centres)[1:]:
+        above, own = centres[tree.parent[node]], centres[node]
+        canvas.draw.line([above, (above[0], own[1]), own], _GREY, 2)
+    for node, centre in centres.items():
+        canvas.rank(*centre, ranks[node], _BLUE)
+    return canvas.image
+
+
 def draw_tree(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str]) -> Image.Image:
     """The tree, with its leaves on the left and each node's rank. Thicker edges have higher ranks."""
-    labelled, line = tree.d <= _MOST_LINES, _line_height(tree.d)
-    if tree.d <= _MOST_LINES // 4:
-        line *= 2
-    canvas = _Canvas(line * tree.d, f"tree and ranks; the largest is {max(ranks)}")
+    labelled = tree.d <= _MOST_NAMED_LEAVES
+    height = _CARD_HEIGHT if tree.d <= _CARD_LINES else tree.d * (_LINE if labelled else _line_height(tree.d))
+    line = height / tree.d
+    canvas = _Canvas(height, f"tree and ranks; the largest is {max(ranks)}")
     labels = [_short(name) for name in names] if labelled else []
     left = 3.5 * _MARGIN + max((_letters(label).width for label in labels), default=0)
 
@@ -81,19 +126,14 @@ def draw_tree(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str]) -
     for node in tree.inner:
         ys[node] = sum(ys[child] for child in tree.children[node]) / len(tree.children[node])
         heights[node] = 1 + max(heights[child] for child in tree.children[node])
-    xs = [left + height / max(1, heights[-1]) * (_WIDTH - left - 3 * _MARGIN) for height in heights]
+    xs = [left + level / max(1, heights[-1]) * (_WIDTH - left - 3 * _MARGIN) for level in heights]
 
     for node, parent in enumerate(tree.parent[:-1]):
         corners = [(xs[node], ys[node]), (xs[parent], ys[node]), (xs[parent], ys[parent])]
         thickness = 1 + round(0.7 * math.log2(ranks[node])) if labelled else 1
         canvas.draw.line(corners, _GREY if labelled else _BLUE, thickness)
     for node in range(len(tree)) if labelled else ():
-        text = str(ranks[node])
-        half_width, half_height = _letters(text).width / 2 + 3, _LINE / 2 - 1
-        colour = _ORANGE if node < tree.d else _BLUE
-        x, y = xs[node], ys[node]
-        canvas.box(x - half_width, y - half_height, x + half_width, y + half_height, colour)
-        canvas.write(x, y, text, align=0.5, colour=_WHITE)
+        canvas.rank(xs[node], ys[node], ranks[node], _ORANGE if node < tree.d else _BLUE)
     for variable, label in enumerate(labels):
         canvas.write(left - 2.5 * _MARGIN, ys[variable], label, align=1)
     return canvas.image
