@@ -3,6 +3,7 @@
 import copy
 import os
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -204,10 +205,8 @@ class Saving(pl.Callback):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_two_processes_get_one_structure_stay_equal_and_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "environ", os.environ.copy() | {"MASTER_ADDR": "127.0.0.1"})
-    os.putenv("GLOO_SOCKET_IFNAME", "lo")
-
+@mock.patch.dict(os.environ, MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
+def test_two_processes_get_one_structure_stay_equal_and_resume(tmp_path):
     def train(folder, checkpoint=None):
         saving = pl.callbacks.ModelCheckpoint(folder, "{epoch}", save_top_k=-1)
         module, callbacks = Tagger(), [AdaptStructure([1], **BRIEF), saving, Saving(folder)]
