@@ -10,6 +10,7 @@ from torch.optim import swa_utils
 from tests.density.test_module import every_kind, layer, mixture, rows, series, with_block
 from tests.support import NAN, close, nonnegative
 from torchtt import ConditionalDensity, TreeDensity, bases
+from torchtt.leaves import CountTree, SparseTable
 
 RULES = {
     "swa": {},
@@ -28,12 +29,19 @@ def with_atoms(seed=0):
     return TreeDensity.random(chosen, ((0, 2), (1, 3)), ranks=2, seed=seed, dtype=torch.float64)
 
 
+def with_counts(seed=0):
+    parts = [seed, 3], [0.9, 0.8], [0.1, 0.2], [0.5, 0.5]
+    table = SparseTable(torch.tensor(parts[0]), *(torch.tensor(part, dtype=torch.float64) for part in parts[1:]))
+    counts, spline = CountTree.from_tables([-1, 0], [table]), bases.Spline(0, 1, 2)
+    return nonnegative([spline, counts, spline, counts], ((0, 2), (1, 3)), seed=seed)
+
+
 def rows_with_atoms():
     return torch.cat([rows(5), torch.tensor([[0.5, 1, ATOMS[0], ATOMS[1]]], dtype=torch.float64)])
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("make", [with_atoms, series, mixture])
+@pytest.mark.parametrize("make", [with_atoms, with_counts, series, mixture])
 def test_the_average_of_equal_models_is_that_model(make, rule):
     model, x = make(), rows_with_atoms()
     average = swa_utils.AveragedModel(model, use_buffers=True, **RULES[rule])
@@ -71,14 +79,14 @@ def emptied(model):
 
 
 def on_meta(make):
-    if make in (with_atoms, layer):
+    if make in (with_atoms, layer, mixture):
         with torch.device("meta"):
             return make()
     return make().to("meta")
 
 
 @pytest.mark.parametrize("assign", [False, True])
-@pytest.mark.parametrize("make", [with_atoms, layer, series, mixture])
+@pytest.mark.parametrize("make", [with_atoms, with_counts, layer, series, mixture])
 def test_a_model_on_meta_loads_a_state_dict(make, assign):
     source, target = make(seed=1), on_meta(make)
     (target if assign else emptied(target)).load_state_dict(source.state_dict(), assign=assign)
@@ -87,7 +95,7 @@ def test_a_model_on_meta_loads_a_state_dict(make, assign):
 
 
 @pytest.mark.parametrize("each_module", [False, True])
-@pytest.mark.parametrize("make", [with_atoms, layer, series])
+@pytest.mark.parametrize("make", [with_atoms, with_counts, layer, series, mixture])
 def test_a_model_on_meta_is_valid_once_reset(make, each_module):
     model, built = emptied(on_meta(make)), make()
     # FSDP resets just the modules that hold tensors themselves.
@@ -206,7 +214,7 @@ def test_a_state_dict_of_the_rest_of_a_network_leaves_the_density(make):
     assert set(missing) == set(network.state_dict()) - set(body)
 
 
-@pytest.mark.parametrize("make", [layer, splines, series, own_basis])
+@pytest.mark.parametrize("make", [layer, splines, series, own_basis, with_atoms])
 def test_a_training_step_reads_no_value(make):
     model, x = make(), rows(5)
     mode = FakeTensorMode(allow_non_fake_inputs=True)

@@ -69,6 +69,7 @@ class CountTree(Leaf):
     own_probabilities: Tensor
     spill: Tensor
     backoff: Tensor
+    constants = ("keys", "own_probabilities", "spill", "backoff")
 
     def __init__(
         self,
@@ -90,10 +91,8 @@ class CountTree(Leaf):
         expected = sum(lengths), sum(lengths), sum(categories[parent] for parent in parents[1:]), sum(categories[1:])
         if (len(keys), len(own), len(spill), len(backoff)) != expected:
             raise ValueError("the tables do not fit together; each needs one spill for each value of its parent")
-        self.register_buffer("keys", keys.long())
-        self.register_buffer("own_probabilities", own.double())
-        self.register_buffer("spill", spill.double())
-        self.register_buffer("backoff", backoff.double())
+        self.keys, self.own_probabilities = keys.long(), own.double()
+        self.spill, self.backoff = spill.double(), backoff.double()
 
     @classmethod
     def from_tables(

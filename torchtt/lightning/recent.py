@@ -79,5 +79,6 @@ class RecentRows:
         """Undo `state_dict`."""
         batches = state["batches"]
         parts = state["values"].double().split([count for _, _, count in batches]) if batches else ()
-        self._batches = deque(_Batch(*batch[:2], part) for batch, part in zip(batches, parts, strict=True))
+        pairs = zip(batches, parts, strict=True)
+        self._batches = deque(_Batch(epoch, number, part) for (epoch, number, _), part in pairs)
         self._count = len(state["values"])
