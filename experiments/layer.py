@@ -1,4 +1,4 @@
-"""`DensityLayer` as a head beside zuko's spline flow, and trained by `update` beside the Mahalanobis distance.
+"""`DensityLayer` as a head beside zuko's flow and mixture, and by `update` beside the Mahalanobis distance.
 
 python -m experiments.layer DATA [--only PART ...]
 """
@@ -32,6 +32,7 @@ TASKS = [
     ("MAGIC", [0, 1, 3, 4, 5, 6, 7, 9]),
 ]
 EPOCHS, BATCH, RATE = 20, 256, 0.003
+EPOCHS_BEFORE_ADAPTING = 5
 BODY_FEATURES = 64
 BATCH_SIZES = (256, 512)
 
@@ -39,37 +40,65 @@ Table = Iterator[list[Any]]
 Pairs = dict[str, tuple[Tensor, Tensor]]
 
 
-def spline_flow(features: int, context: int) -> nn.Module:
-    """The peer."""
+def spline_flow(features: int, context: int, hidden: int = 64) -> nn.Module:
+    """The usual peer."""
     import zuko
 
-    return zuko.flows.NSF(features, context, transforms=3, hidden_features=(64, 64))
+    return zuko.flows.NSF(features, context, transforms=3, hidden_features=(hidden, hidden))
+
+
+def gaussian_mixture(features: int, context: int) -> nn.Module:
+    """The nearest rival, with as many components as the layer starts from."""
+    import zuko
+
+    components = DensityLayer(features, context, seed=0).components
+    return zuko.mixtures.GMM(features, context, components, **({"hidden_features": (64, 64, 64)} if context else {}))
 
 
 class Regressor(nn.Module):
-    """A small body under a head that is built as ``kind(targets, context)``. Without inputs, the head alone."""
+    """A head that is built as ``kind(targets, context)``, perhaps above a small body."""
 
-    def __init__(self, kind: Callable[[int, int], nn.Module], inputs: int, targets: int) -> None:
+    def __init__(self, kind: Callable[[int, int], nn.Module], inputs: int, targets: int, has_body: bool) -> None:
         super().__init__()
-        self.body = None
-        if inputs:
+        self.body: nn.Module = nn.Identity()
+        if inputs and has_body:
             self.body = nn.Sequential(nn.Linear(inputs, 128), nn.ReLU(), nn.Linear(128, BODY_FEATURES), nn.ReLU())
-        self.head = kind(targets, BODY_FEATURES if inputs else 0)
+        self.head = kind(targets, BODY_FEATURES if inputs and has_body else inputs)
+
+    def contexts(self, inputs: Tensor) -> Tensor | None:
+        return self.body(inputs) if inputs.shape[1] else None
 
     def forward(self, inputs: Tensor, targets: Tensor) -> Tensor:
-        return self.head(None if self.body is None else self.body(inputs)).log_prob(targets).mean()
+        return self.head(self.contexts(inputs)).log_prob(targets).mean()
 
 
-def trained_score(kind: Callable[[int, int], nn.Module], rows: Pairs, seed: int) -> float:
-    """The mean test log-likelihood after the epoch that is best on the validation rows."""
+def trained_score(
+    kind: Callable[[int, int], nn.Module],
+    rows: Pairs,
+    seed: int,
+    adapts: bool = False,
+    has_body: bool = True,
+    by_update: bool = False,
+) -> float:
+    """The mean test log-likelihood after the epoch that is best on the validation rows.
+
+    A layer adapts before its first epoch, or after the fifth if it has a context. Only later epochs can then be chosen.
+    """
     torch.manual_seed(seed)
     inputs, targets = rows["train"]
-    model = Regressor(kind, inputs.shape[1], targets.shape[1])
+    model = Regressor(kind, inputs.shape[1], targets.shape[1], has_body)
     optimiser = torch.optim.Adam(model.parameters(), RATE)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, EPOCHS * math.ceil(len(inputs) / BATCH))
     best_score, best_state = -math.inf, model.state_dict()
-    for _ in range(EPOCHS):
+    for epoch in range(EPOCHS):
+        if adapts and epoch == (EPOCHS_BEFORE_ADAPTING if inputs.shape[1] else 0):
+            with torch.no_grad():
+                model.head.adapt(targets, model.contexts(inputs), optimizer=optimiser, seed=seed)
+            best_score = -math.inf
         for batch in torch.randperm(len(inputs)).split(BATCH):
+            if by_update:
+                model.head.update(targets[batch])
+                continue
             optimiser.zero_grad()
             (-model(inputs[batch], targets[batch])).backward()
             optimiser.step()
@@ -83,6 +112,12 @@ def trained_score(kind: Callable[[int, int], nn.Module], rows: Pairs, seed: int)
         return float(model(*rows["test"]))
 
 
+def scored(*args: Any, **kwargs: Any) -> str:
+    """The result of `trained_score`, with its seconds."""
+    score, seconds = common.timed(trained_score, *args, **kwargs)
+    return f"{score:.3f}, {seconds:.0f} s"
+
+
 def as_pairs(splits: dict[str, np.ndarray], targets: list[int]) -> Pairs:
     """Each split's inputs and targets."""
     tensors = {name: torch.tensor(values, dtype=torch.float32) for name, values in splits.items()}
@@ -90,30 +125,30 @@ def as_pairs(splits: dict[str, np.ndarray], targets: list[int]) -> Pairs:
     return {name: (values[:, others], values[:, targets]) for name, values in tensors.items()}
 
 
-def beside_the_flow(rows: Pairs, seed: int) -> list[str]:
-    """Both scores, both times, and the ratio of the times."""
-    flow, flow_seconds = common.timed(trained_score, spline_flow, rows, seed)
-    own, seconds = common.timed(trained_score, partial(DensityLayer, seed=seed), rows, seed)
-    return [f"{own:.3f}", f"{flow:.3f}", f"{seconds:.1f}", f"{flow_seconds:.1f}", f"{seconds / flow_seconds:.2f}"]
+def beside_the_peers(rows: Pairs, seed: int) -> list[str]:
+    """The layer without and with `adapt`, the flow, and the mixture."""
+    layer = partial(DensityLayer, seed=seed)
+    own = [scored(layer, rows, seed), scored(layer, rows, seed, adapts=True)]
+    return [*own, scored(spline_flow, rows, seed), scored(gaussian_mixture, rows, seed)]
 
 
 def heads(data: Path, seed: int, tasks: list[tuple[str, list[int]]]) -> Table:
     for name, targets in tasks:
-        yield [name, targets, *beside_the_flow(as_pairs(datasets.normal_scores(data, name, seed), targets), seed)]
+        yield [name, targets, *beside_the_peers(as_pairs(datasets.normal_scores(data, name, seed), targets), seed)]
 
 
 def free(data: Path, seed: int) -> Table:
     """All columns, without a context."""
     for name in ("housing", "MAGIC"):
         splits = datasets.normal_scores(data, name, seed)
-        yield [name, "all", *beside_the_flow(as_pairs(splits, list(range(splits["train"].shape[1]))), seed)]
+        yield [name, "all", *beside_the_peers(as_pairs(splits, list(range(splits["train"].shape[1]))), seed)]
 
 
 def many_targets(data: Path, seed: int) -> Table:
     """The lower half of an image patch given the upper half, times 10 so that it spans the range of the splines."""
     splits = {name: 10 * values for name, values in wide.patches(data, 8000, seed).items()}
     splits = {name: values[:8000] if name == "train" else values[:2000] for name, values in splits.items()}
-    yield ["patches", "32 to 62", *beside_the_flow(as_pairs(splits, list(range(32, 63))), seed)]
+    yield ["patches", "32 to 62", *beside_the_peers(as_pairs(splits, list(range(32, 63))), seed)]
 
 
 def step_seconds(step: Callable[[Tensor], Any], batches: Tensor) -> float:
@@ -191,7 +226,7 @@ def main() -> None:
     parts = ["heads", "other-heads", "free", "many-targets", "sizes", "patches", "features", "cost"]
     options = common.arguments(__doc__, parts, data=True, passes=10)
     data, seed = options.data, options.seed
-    compared = ["data", "targets", "layer", "NSF", "layer, s", "NSF, s", "ratio"]
+    compared = ["data", "targets", "layer", "layer, adapted", "NSF", "GMM"]
     tables = {
         "heads": (compared, heads(data, seed, TASKS[:2])),
         "other-heads": (compared, heads(data, seed, TASKS[2:])),

@@ -114,8 +114,8 @@ class Batch:
         """The evidence, as float64 rows (d, B) with NaN for all other variables."""
         if self.evidence is not None:
             return self.evidence
-        blank = torch.full((1, 1), math.nan, dtype=torch.float64, device=self.source.device)
-        return blank.expand(len(self.source.supports), self.size)
+        shape = (len(self.source.supports), self.size)
+        return torch.full(shape, math.nan, dtype=torch.float64, device=self.source.device)
 
     def evaluator(self) -> Evaluator:
         """The densities of all members at once."""

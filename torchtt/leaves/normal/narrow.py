@@ -98,9 +98,12 @@ class NarrowLaws(RowLaws):
 def _whitening(log_deviations: Tensor, couplings: Tensor) -> Tensor:
     """The inverse Cholesky factors of the covariances, of shape (K, n, k, k)."""
     width = len(log_deviations)
-    later, earlier = torch.tril_indices(width, width, -1, device=couplings.device)
-    identity = torch.eye(width, dtype=couplings.dtype, device=couplings.device).view(-1, 1, 1)
-    matrices = identity.expand(-1, *couplings.shape[1:]).index_add(0, later * width + earlier, couplings)
+    later = torch.arange(width, device=couplings.device)[:, None]
+    earlier = later.T
+    # Each entry is picked from a 0, a 1 and the couplings. Inductor miscompiles additions into an expanded identity.
+    places = torch.where(earlier < later, 2 + later * (later - 1) // 2 + earlier, (earlier == later).long())
+    ones = torch.ones_like(log_deviations[:1])
+    matrices = torch.cat([torch.zeros_like(ones), ones, couplings]).index_select(0, places.flatten())
     return (matrices.unflatten(0, (width, width)) * (-log_deviations).exp()[:, None]).permute(2, 3, 0, 1)
 
 
