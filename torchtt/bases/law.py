@@ -200,7 +200,7 @@ def integrated_moments(law: Law) -> tuple[Tensor, Tensor]:
     median = edges[len(edges) // 2]
     first, second = law._zeros, law._zeros
     for panel, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
-        is_above = panel >= len(edges) // 2
+        is_above = float(panel >= len(edges) // 2)
         for point, weight in zip(*np.polynomial.legendre.leggauss(_POINTS_A_PANEL), strict=True):
             x = low.lerp(high, (point + 1) / 2)
             signed_tail = (is_above - law._cdf(x)) * (high - low) * (weight / 2)

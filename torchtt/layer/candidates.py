@@ -19,6 +19,8 @@ from torchtt.layer.units import centre_and_spread
 from torchtt.learn.continuous import Continuous
 from torchtt.learn.fit import run
 from torchtt.learn.likelihood.learner import LikelihoodLearner
+from torchtt.leaves import GaussianBlock
+from torchtt.network import TreeTensor
 
 if TYPE_CHECKING:
     from torchtt.layer.density_layer import DensityLayer
@@ -28,6 +30,8 @@ _RATE, _BATCH_SIZE = 0.003, 256
 _STEPS_TO_A_CHECK, _MOST_CHECKS, _PATIENCE = 20, 15, 2
 # With a context, the perceptron sets each component of a block, and so does the work of many fixed ones.
 _MOST_COMPONENTS_WITH_A_CONTEXT = 32
+# Up to this many components, a block's time is mostly overhead.
+_SMALL_BLOCK = 32
 
 
 class Contest(NamedTuple):
@@ -140,7 +144,7 @@ def _copy(layer: DensityLayer) -> DensityLayer:
 def _with_model(old: DensityLayer, model: Any, location: Tensor, scale: Tensor) -> DensityLayer:
     """A twin that holds a fitted model, and whose contexts change nothing yet."""
     assert isinstance(model, TreeDensity)
-    model = model.expanded()
+    model = _with_even_blocks(model.expanded())
     new = old._twin(old.model.layout.adapted(model, bool(old.context)), old.model.device).eval()
     new.model.start_from(model)
     if new.units is not None:
@@ -150,6 +154,21 @@ def _with_model(old: DensityLayer, model: Any, location: Tensor, scale: Tensor) 
         new.perceptron.weight.zero_()
         new.perceptron.set_gains(new.model)
     return new
+
+
+def _with_even_blocks(model: TreeDensity) -> TreeDensity:
+    """The same density, in which small blocks of one width have equally many components, and so take one step."""
+    leaves, cores = model.leaf_list, model.network.cores()
+    blocks = {number: block for number, leaf in enumerate(leaves) if (block := leaf.as_normal_mixture()) is not None}
+    for number, block in blocks.items():
+        sizes = [other.size for other in blocks.values() if len(other.columns) == len(block.columns)]
+        size = max(own for own in [*sizes, block.size] if own <= max(block.size, _SMALL_BLOCK))
+        # The further components are copies, which share the weight of their originals.
+        originals = torch.arange(size, device=model.device) % block.size
+        cores[number] = cores[number][originals] / originals.bincount()[originals, None]
+        laws = block.laws.of_one_row().select(originals)
+        leaves[number] = GaussianBlock.from_laws(laws, block.warps).placed(block.columns)
+    return TreeDensity.from_leaves(TreeTensor(model.network.tree, cores, nonnegative=True), leaves)
 
 
 def _log_probs(layer: DensityLayer, sample: Sample) -> Tensor:

@@ -114,7 +114,8 @@ class DensityLayer(nn.Module):
         self._real = [variable for variable, basis in enumerate(self._bases) if basis is None]
         self._log_prob_hooks: dict[int, LogProbHook] = OrderedDict()
         self._build(Structure.fresh(self._bases, self.components, bool(self.context)))
-        self.to(torch.get_default_device())
+        if torch.get_default_device().type != "cpu":
+            self.to(torch.get_default_device())
 
     def extra_repr(self) -> str:
         return f"features={self.features}, context={self.context}, components={self.components}"

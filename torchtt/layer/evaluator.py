@@ -71,7 +71,7 @@ class LayerEvaluator(TreeEvaluator):
             messages = features.project(levels.matrices(logits, group))
             is_impossible = (messages.detach()[..., : x.shape[1]].amax(1) == 0).any(0)
             log_scale = log_scale.masked_fill(is_impossible, -math.inf)
-            logs.append((group.nodes, messages.clamp_min(torch.finfo(self.dtype).tiny).log()))
+            logs.append((group.nodes, (messages + torch.finfo(self.dtype).tiny).log()))
         if self.tilts is None:
             return levels.log_value(logits, logs) + log_scale
         logs += [(nodes, values.repeat(1, 1, 2)) for nodes, values in self._logs_on_states()]
@@ -90,7 +90,7 @@ class LayerEvaluator(TreeEvaluator):
         logits, logs = levels.padded(self._vector), self._logs_on_states()
         for group in levels.groups:
             masses = levels.matrices(logits, group).mT @ self.tilts.on_functions(group.nodes, self.dtype)
-            logs.append((group.nodes, masses.clamp_min(torch.finfo(self.dtype).tiny).log()))
+            logs.append((group.nodes, (masses + torch.finfo(self.dtype).tiny).log()))
         return levels.at_root(logits, logs)[1]
 
     def call_modules(self, model: LayerDensity, x: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class _Buffers:
         """
         if not x.shape[1]:
             return
-        x = torch.where(x.isfinite(), x.detach().double(), math.nan)
+        x = x.detach().double().nan_to_num(math.nan, math.nan, math.nan)
         pool = self._with_recent(x)
         counts = (~pool.isnan()).sum(1)
         centre, spread = centre_and_spread(pool)
@@ -63,6 +63,8 @@ class _Buffers:
         spread = spread.clamp_min(1.0 if is_learned else 0.0)
         chance, ratio = _FEW_ROWS / counts.clamp_min(1), spread / self.scale
         unusual = (ratio > _SPREAD_TOLERANCE) | (ratio < _SPREAD_TOLERANCE ** -(1 + chance))
+        # A map that has had to be set from the first few values follows the next ones closely.
+        unusual = unusual | ((self.seen < ENOUGH_VALUES) & (self.scale != 1) & (varied > 0))
         scale = torch.where(unusual, spread, self.scale)
         far = (centre - self.location).abs() > (_CENTRE_TOLERANCE + chance.sqrt()) * scale
         # Values that do not vary have no spread with which to correct earlier ones.
@@ -171,7 +173,7 @@ class KeptUnits:
         if self._live is None or self._is_unused is None or not is_learning():
             return
         is_new = self._is_unused & ~x.isnan().all(1)
-        self._live.measure(x.masked_fill(~is_new[:, None], math.nan))
+        self._live.measure(x.detach().masked_fill(~is_new[:, None], math.nan))
         self.location = torch.where(is_new, self._live.location, self.location)
         self.scale = torch.where(is_new, self._live.scale, self.scale)
         self._is_unused = self._is_unused & ~is_new

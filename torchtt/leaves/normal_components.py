@@ -61,7 +61,7 @@ class NormalComponents(BoundLeaf):
 
     def evidence(self, x: Tensor | None) -> Tensor | None:
         """The scores of rows (k, n), or None if they are known to show nothing."""
-        if x is None or (can_read_values(x) and x.isnan().all()):
+        if x is None or _is_blank(x):
             return None
         return self.scores(x)
 
@@ -79,11 +79,14 @@ class NormalComponents(BoundLeaf):
     # Densities
 
     def features(self, x: Tensor, dtype: torch.dtype) -> DenseFeatures:
+        if _is_blank(x):
+            return DenseFeatures(x.new_ones(self.size, x.shape[1], dtype=dtype))
         return self.features_together([self], x[None], dtype).first()
 
     @classmethod
     def features_together(cls, leaves: Sequence[Self], x: Tensor, dtype: torch.dtype) -> DenseFeatures:
-        if can_read_values(x) and not x.requires_grad and x.isnan().all():
+        # In a training step even blank rows must give every parameter a gradient, or DDP would wait for it.
+        if not torch.is_grad_enabled() and _is_blank(x):
             return DenseFeatures(x.new_ones(len(leaves), leaves[0].size, x.shape[2], dtype=dtype))
         z, log_slopes = _scores(x.flatten(0, 1), _joined([leaf.warps for leaf in leaves]))
         group = [leaf.laws for leaf in leaves]
@@ -204,6 +207,10 @@ class NormalComponents(BoundLeaf):
             logits = posterior[:, some].T.unflatten(1, (self.size, -1))
             turns.append(weight_velocities(logits, self.laws.log_scales.double(), whitening, residuals))
         return torch.cat(turns).detach()
+
+
+def _is_blank(x: Tensor) -> bool:
+    return can_read_values(x) and bool(x.isnan().all())
 
 
 def _scores(x: Tensor, warps: Warps | None) -> tuple[Tensor, Tensor | None]:

@@ -9,8 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtt.bases import Categorical
-from torchtt.bases.base import scaled
+from torchtt.bases import Categorical, LineBasis
+from torchtt.bases.base import gauss_rule, scaled
 from torchtt.bases.categorical import CategoricalLaw
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.law import TINY, Law, integrated_moments, shares
@@ -132,9 +132,25 @@ class RestrictedLeaf(BoundLeaf):
     def mean_and_variance(
         self, matrix: Tensor, weights: Tensor, x: Tensor | None, positions: list[int]
     ) -> tuple[Tensor, Tensor]:
-        law = self.law(matrix, weights, torch.full_like(weights[:1], math.nan), 0)
-        mean, variance = integrated_moments(law) if isinstance(law, TruncatedLaw) else (law.mean(), law.variance())
-        return mean[None], variance[None]
+        basis = getattr(self.leaf, "basis", None)
+        if isinstance(self.allowed, Mask) or not isinstance(basis, LineBasis):
+            law = self.law(matrix, weights, torch.full_like(weights[:1], math.nan), 0)
+            return law.mean()[None], law.variance()[None]
+        points, sizes = _quadrature(basis, self.allowed)
+        values = basis.values(points.flatten()).unflatten(1, points.shape)
+        masses = sizes * (values * (matrix @ weights)[:, None]).sum(0)
+        masses = masses / masses.sum(0)
+        mean = (masses * points).sum(0, keepdim=True)
+        return mean, (masses * (points - mean).square()).sum(0, keepdim=True)
+
+
+def _quadrature(basis: LineBasis, interval: Interval) -> tuple[Tensor, Tensor]:
+    """Points (m, n) and their weights, which integrate a basis's functions over each row's interval."""
+    edges, atoms = (part.to(interval.low)[:, None] for part in basis.quadrature_cells())
+    edges = edges.clamp(interval.low, interval.high)
+    rule = gauss_rule(edges[:-1].flatten(), edges[1:].flatten())
+    points, sizes = (part.unflatten(0, (len(edges) - 1, -1)).mT.flatten(0, 1) for part in rule)
+    return torch.cat([points, atoms.expand(-1, points.shape[1])]), torch.cat([sizes, interval.contains(atoms)])
 
 
 def _unscaled(leaf: LeafFunctions, x: Tensor) -> Tensor:

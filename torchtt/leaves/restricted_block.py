@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.special import ndtr, ndtri
+from torch.special import ndtri
 
 from torchtt.bases.features import DenseFeatures
 from torchtt.bases.law import TINY, Law, pick, uniform
@@ -77,7 +77,8 @@ def _truncated(
     lower, upper = (((bound - centre) / deviation).clamp(-_FARTHEST, _FARTHEST) for bound in (low, high))
     # Probabilities keep their precision only in the left tail, so the right one is mirrored.
     mirrored = lower + upper > 0
-    start, end = ndtr(torch.where(mirrored, -upper, lower)), ndtr(torch.where(mirrored, -lower, upper))
+    ends = torch.where(mirrored, -upper, lower), torch.where(mirrored, -lower, upper)
+    start, end = (torch.erfc(-own / math.sqrt(2)) / 2 for own in ends)
 
     def score_at(level: Tensor) -> Tensor:
         score = ndtri(start.lerp(end, torch.where(mirrored, 1 - level, level)).clamp(TINY, 1 - 1e-16))
