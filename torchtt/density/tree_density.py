@@ -72,7 +72,9 @@ class TreeDensity(Density, ModuleWithConstants):
         self.network, self.nonnegative = network, network.nonnegative
         self.leaves = nn.ModuleList(leaves)
         # Fake parameters cannot be moved, not even to where they are.
-        if self.device.type != "cpu" or not all(own.is_cpu for own in (*self.leaves.parameters(), *self.leaves.buffers())):
+        if self.device.type != "cpu" or not all(
+            own.is_cpu for own in (*self.leaves.parameters(), *self.leaves.buffers())
+        ):
             self.leaves.to(self.device)
         if leaf_tree(self.tree, self.columns).children != network.tree.children:
             raise ValueError("tree differs from the network's tree; leave it out, or use with_tree")

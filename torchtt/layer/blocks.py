@@ -248,7 +248,7 @@ class ConditionalBlock(LayerBlock):
     def context_gains(self) -> Tensor:
         means, log_deviations, couplings = self.start.view(-1, self.size).split(self._heights)
         # A fitted component's mean moves in its own standard deviations.
-        of_means = log_deviations.exp() if self.plan.knots else torch.ones_like(means)
+        of_means = log_deviations.exp() if self.gain < GAIN else torch.ones_like(means)
         return torch.cat([of_means, torch.ones_like(means), torch.full_like(couplings, _COUPLING_GAIN)]).flatten()
 
     @classmethod

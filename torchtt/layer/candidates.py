@@ -13,8 +13,10 @@ from torch import Tensor
 
 from torchtt._support.draws import permutation
 from torchtt.density import TreeDensity
+from torchtt.layer.correlated import COMPONENTS, correlated_groups, with_blocks
 from torchtt.layer.residuals import Regression, inherit_tilts, without_context_effects
 from torchtt.layer.sample import Sample
+from torchtt.layer.steps import FITTED_GAIN, GAIN
 from torchtt.layer.units import centre_and_spread
 from torchtt.learn.continuous import Continuous
 from torchtt.learn.fit import run
@@ -30,6 +32,10 @@ _RATE, _BATCH_SIZE = 0.003, 256
 _STEPS_TO_A_CHECK, _MOST_CHECKS, _PATIENCE = 20, 15, 2
 # With a context, the perceptron sets each component of a block, and so does the work of many fixed ones.
 _MOST_COMPONENTS_WITH_A_CONTEXT = 32
+# Every value then also costs time in each training step, so it must earn more.
+_PARSIMONY_WITH_A_CONTEXT = 8.0
+# Small blocks are only a start for gradients: a few steps of EM, under a regression too mild to hinder the perceptron.
+_STEPS_OF_A_START, _PENALTY_OF_A_START = 2, 0.3
 # Up to this many components, a block's time is mostly overhead.
 _SMALL_BLOCK = 32
 
@@ -68,8 +74,8 @@ def _without_contexts(
     """The learner holds rows out as in any fit, and so finds the model that `fit_likelihood` would."""
     location, scale = _standard_units(old, sample.x)
     given = (validation.x - location) / scale if isinstance(validation, Sample) else validation
-    learner = _fitted(old, replace(sample, x=(sample.x - location) / scale), given, options)
-    new = _with_model(old, learner.model(), location, scale)
+    learner = _fitted(_bases_of(old), replace(sample, x=(sample.x - location) / scale), given, options)
+    new = _with_model(old, learner.model(), location, scale, FITTED_GAIN)
     if new.statistics is not None:
         new.statistics.expect_own(new.model, new._standardised(sample.x.T), learner.data.sample.count)
 
@@ -93,22 +99,45 @@ def _with_contexts(
     rival = _copy(old)
     old_score = _score(old, held_out) if old._has_moved() else _train_briefly(rival, training, held_out, generator)
 
-    regression = Regression.fit(old, training, held_out)
-    residuals = [replace(part, x=regression.residuals(part)) for part in (training, held_out)]
-    views = [residuals]
-    if any(support.discrete for support in old._supports[: old.features]):
-        # Given the contexts, some dependences of categories vanish, and others, such as exclusions, hold as before.
-        pairs = zip(residuals, (training, held_out), strict=True)
-        views.insert(0, [replace(own, x=without_context_effects(rival, part, own.x, generator)) for own, part in pairs])
-    options = {"max_components": _MOST_COMPONENTS_WITH_A_CONTEXT} | options
-    results = []
-    for fitting, judging in views:
-        model = _fitted(old, fitting, judging.x, options).model()
-        new = _with_model(old, model, regression.location, regression.scale)
+    if options.get("checkpoint") is not None:
+        raise ValueError("with contexts adapt runs several fits, which cannot share a checkpoint; leave it out")
+    options = {"max_components": _MOST_COMPONENTS_WITH_A_CONTEXT, "parsimony": _PARSIMONY_WITH_A_CONTEXT} | options
+    results: list[Contest] = []
+
+    def enter(model: Any, regression: Regression, gain: float) -> None:
+        new = _with_model(old, model, regression.location, regression.scale, gain)
         regression.write_to(new)
         inherit_tilts(rival, new, training)
         results.append(Contest(old, old_score, new, _train_briefly(new, training, held_out, generator)))
+
+    regression = Regression.fit(old, training, held_out)
+    fitting, judging = (regression.residuals(part) for part in (training, held_out))
+    views = [(fitting, judging)]
+    if any(support.discrete for support in old._supports[: old.features]):
+        # Given the contexts, some dependences of categories vanish, and others, such as exclusions, hold as before.
+        fitting = without_context_effects(rival, training, fitting, generator)
+        views.insert(0, (fitting, without_context_effects(rival, held_out, judging, generator)))
+    for fitting, judging in views:
+        model = _fitted(_bases_of(old), replace(training, x=fitting), judging, options).model()
+        enter(model, regression, FITTED_GAIN)
+
+    if any(len(leaf.columns) > 2 for leaf in results[-1].new.model.layout.leaves):
+        regression = Regression.fit(old, training, held_out, _PENALTY_OF_A_START)
+        fitting, judging = (regression.residuals(part) for part in (training, held_out))
+        groups = correlated_groups(fitting, old._real)
+        if len(groups) > sum(leaf.is_block for leaf in results[-1].new.model.layout.leaves):
+            bases = with_blocks(_bases_of(old), groups, fitting, generator)
+            others = [variable for variable, basis in enumerate(old._bases) if basis is not None]
+            rank = min(COMPONENTS, options.get("max_rank") or COMPONENTS)
+            one_node = {"tree": (*groups, *others), "ranks": rank, "max_steps": _STEPS_OF_A_START}
+            enter(_fitted(bases, replace(training, x=fitting), judging, options | one_node).model(), regression, GAIN)
     return max(results, key=lambda result: result.new_score)
+
+
+def _bases_of(layer: DensityLayer) -> list[Any]:
+    """What the learner is told of the variables. A spline's knots may have been loaded since the layer was built."""
+    present = layer.model.bases
+    return [Continuous() if basis is None else present[variable] for variable, basis in enumerate(layer._bases)]
 
 
 def _standard_units(layer: DensityLayer, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,11 +148,10 @@ def _standard_units(layer: DensityLayer, x: Tensor) -> tuple[Tensor, Tensor]:
     return location, scale
 
 
-def _fitted(layer: DensityLayer, sample: Sample, validation: Any, options: dict[str, Any]) -> LikelihoodLearner:
+def _fitted(bases: list[Any], sample: Sample, validation: Any, options: dict[str, Any]) -> LikelihoodLearner:
     """A learner that has run to its end on standardised rows."""
     options = {"count_trees": False} | options
     progress, checkpoint = options.pop("progress", None), options.pop("checkpoint", None)
-    bases = [Continuous() if basis is None else layer.model.bases[place] for place, basis in enumerate(layer._bases)]
     learner = LikelihoodLearner(
         sample.x, bases, weights=sample.weights, validation=validation, distributed=False, **options
     )
@@ -141,11 +169,11 @@ def _copy(layer: DensityLayer) -> DensityLayer:
     return twin.to(torch.promote_types(twin.model.dtype, torch.float32))
 
 
-def _with_model(old: DensityLayer, model: Any, location: Tensor, scale: Tensor) -> DensityLayer:
+def _with_model(old: DensityLayer, model: Any, location: Tensor, scale: Tensor, gain: float) -> DensityLayer:
     """A twin that holds a fitted model, and whose contexts change nothing yet."""
     assert isinstance(model, TreeDensity)
     model = _with_even_blocks(model.expanded())
-    new = old._twin(old.model.layout.adapted(model, bool(old.context)), old.model.device).eval()
+    new = old._twin(old.model.layout.adapted(model, bool(old.context), gain), old.model.device).eval()
     new.model.start_from(model)
     if new.units is not None:
         new.units.settle(location, scale)

@@ -15,7 +15,7 @@ from torchtt._support.draws import uniforms
 from torchtt.density.tilts import TiltLayout
 from torchtt.layer.blocks import LayerBlock
 from torchtt.layer.model import LayerDensity
-from torchtt.layer.steps import SMALL_GAIN, widened, zero_steps
+from torchtt.layer.steps import GAIN, SMALL_GAIN, widened, zero_steps
 from torchtt.layer.units import Units
 
 # The outputs are a linear map of this many features, and as quick to move with any other number.
@@ -23,11 +23,9 @@ _USUAL_FEATURES = 64
 # The first outputs hardly depend on the context. They are not constant, or the layers below would get no gradient.
 _FIRST_OUTPUT_SIZE = 0.1
 # The difference between two logits moves twice as fast as either.
-TILT_GAIN = 0.5
-HIDDEN_TILT_GAIN = 0.5
-STATE_GAIN = 0.5
-ADAPTED_BLOCK_GAIN = 0.3
-ALL_STATES = False
+_TILT_GAIN = 0.5
+# A context moves the blocks of a finished fit this much more slowly, or it would undo what held-out rows decided.
+_FITTED_BLOCK_GAIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -59,8 +57,6 @@ class OutputLayout:
         # A tilt on one child's edge is a tilt on the state that the children share.
         is_tilted_by_a_block = structure.origin == "fresh" and blocks
         edges = [] if is_tilted_by_a_block or not tree.inner else [tree.children[tree.root][0]]
-        if ALL_STATES and structure.origin == "adapted":
-            edges = [tree.children[node][0] for node in tree.inner]
         sizes = [structure.shapes[leaf][0] for leaf in (*blocks, *others)] + [
             structure.shapes[node][-1] for node in edges
         ]
@@ -126,7 +122,7 @@ class LastLayer(NamedTuple):
         if len(self.shortcut) > layout.functions:
             shifts = self.shortcut[layout.functions :] @ standard
         if layout.functions:
-            functions = torch.addmm(functions, self.shortcut[: layout.functions], standard, alpha=TILT_GAIN)
+            functions = torch.addmm(functions, self.shortcut[: layout.functions], standard, alpha=_TILT_GAIN)
         if layout.moves:
             further_shifts, log_scales = moves.chunk(2)
             shifts = shifts + further_shifts  # type: ignore[operator]
@@ -182,15 +178,13 @@ class ContextNetwork(nn.Module):
     def set_gains(self, model: LayerDensity) -> None:
         """Let each output move at the pace that suits it."""
         self.gains.fill_(1)
-        components, *blocks, functions, states, moves = self.gains.split(self.layout.sizes)
+        _, *blocks, functions, states, moves = self.gains.split(self.layout.sizes)
+        pace = _FITTED_BLOCK_GAIN if model.layout.gain < GAIN else 1.0
         for gains, group in zip(blocks, grouped_blocks(model), strict=True):
-            gains.copy_(torch.cat([block.context_gains() for block in group]))
-            if model.layout.origin == "adapted":
-                gains.mul_(ADAPTED_BLOCK_GAIN)
-        functions.fill_(HIDDEN_TILT_GAIN)
-        states.fill_(STATE_GAIN)
-        if model.layout.origin == "adapted":
-            moves.fill_(ADAPTED_BLOCK_GAIN)
+            gains.copy_(pace * torch.cat([block.context_gains() for block in group]))
+        functions.fill_(_TILT_GAIN)
+        states.fill_(_TILT_GAIN)
+        moves.fill_(pace)
         self.gains.mul_(math.sqrt(_USUAL_FEATURES / max(self.weight.shape[1], _USUAL_FEATURES)))
 
     def forward(self, context: Tensor) -> Tensor:
@@ -202,7 +196,7 @@ class ContextNetwork(nn.Module):
         """The last layer at the present parameters, which it shares nothing with."""
         constants = widened(self.offsets).clone()
         if self.bias is not None:
-            constants = constants + SMALL_GAIN * model.layout.gain / 10 * widened(self.bias)
+            constants = constants + SMALL_GAIN * model.layout.gain / GAIN * widened(self.bias)
         if size := sum(self.layout.blocks):
             starts = torch.cat([block.context_start() for group in grouped_blocks(model) for block in group])
             constants = constants + torch.nn.functional.pad(

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchtt.layer.density_layer import DensityLayer
 
 # Held-out rows choose among these penalties, which are relative to the features' mean variance.
-_PENALTIES = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, math.inf)
+_PENALTIES = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 10.0, math.inf)
 _ROUNDS_FOR_GAPS = 10
 
 
@@ -40,7 +40,7 @@ class Regression:
     slopes: Tensor
 
     @classmethod
-    def fit(cls, layer: DensityLayer, training: Sample, held_out: Sample) -> Regression:
+    def fit(cls, layer: DensityLayer, training: Sample, held_out: Sample, least_penalty: float = 0.0) -> Regression:
         """With or without the hidden features, and with the penalty, that predicts held-out rows best."""
         features, judging = _features(layer, training), _features(layer, held_out)
         location, scale = torch.zeros_like(training.x[0]), torch.ones_like(training.x[0])
@@ -50,7 +50,7 @@ class Regression:
         means = targets.nanmean(0).nan_to_num(0.0)
         choices = []
         for count in (layer.context, features.shape[1]):
-            for slopes in _ridge_path((features - centre)[:, :count], targets - means):
+            for slopes in _ridge_path((features - centre)[:, :count], targets - means, least_penalty):
                 choices.append(torch.nn.functional.pad(slopes, (0, 0, 0, features.shape[1] - count)))
         all_slopes = torch.stack(choices)
         errors = (held_out.x[:, layer._real] - means - (judging - centre) @ all_slopes).square().nansum(1)
@@ -81,12 +81,12 @@ def _features(layer: DensityLayer, sample: Sample) -> Tensor:
     return layer.perceptron(sample.contexts).T.double()
 
 
-def _ridge_path(features: Tensor, targets: Tensor) -> list[Tensor]:
+def _ridge_path(features: Tensor, targets: Tensor, least_penalty: float) -> list[Tensor]:
     """The slopes (f, w) for each penalty, from centred features (n, f) and targets (n, w) with gaps."""
     variances, axes = torch.linalg.eigh(features.T @ features / len(features))
     variances, missing = variances.clamp_min(0), targets.isnan()
     found = []
-    for penalty in _PENALTIES:
+    for penalty in (own for own in _PENALTIES if own >= least_penalty):
         shrinkage = 1 / (len(features) * (variances + penalty * variances.mean().clamp_min(1e-300)))
         filled = targets.nan_to_num(0.0)
         for _ in range(_ROUNDS_FOR_GAPS if missing.any() else 1):

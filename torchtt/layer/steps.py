@@ -10,7 +10,7 @@ from torch import Tensor, nn
 # A network's output moves by the sum of many weights' steps. A lone parameter needs a gain to keep up with that.
 GAIN = 10.0
 # A fitted model has little left to learn, and with larger steps it would unlearn what held-out rows decided.
-ADAPTED_GAIN = 1.0
+FITTED_GAIN = 1.0
 # The gain of a parameter that all rows act on, or that a network's output is added to.
 SMALL_GAIN = 4.0
 # No step changes a scale by more than exp of this, which keeps float32 finite.

@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtt.bases import Basis
 from torchtt.density import TreeDensity
-from torchtt.layer.steps import ADAPTED_GAIN, GAIN
+from torchtt.layer.steps import GAIN
 from torchtt.tree import DimensionTree
 
 Kind = Literal["basis", "spline", "constant", "shared", "narrow", "wide"]
@@ -65,6 +65,7 @@ class Structure:
         shapes: Each node's.
         leaves: The leaves, in the order of their first variables.
         fixed: The nodes that neither an optimiser nor `update` changes.
+        gain: The factor on the steps of the cores and of the blocks.
     """
 
     origin: Literal["fresh", "adapted", "format 2"]
@@ -74,6 +75,7 @@ class Structure:
     shapes: tuple[tuple[int, ...], ...]
     leaves: tuple[LeafPlan, ...]
     fixed: tuple[int, ...] = ()
+    gain: float = GAIN
 
     @classmethod
     def fresh(cls, bases: Sequence[Basis | None], components: int, has_context: bool) -> Structure:
@@ -95,7 +97,7 @@ class Structure:
         fixed += [tree.root] if real and has_context else []
         return cls("fresh", describe_variables(bases), components, tree.children, shapes, leaves, tuple(fixed))
 
-    def adapted(self, model: TreeDensity, has_context: bool) -> Structure:
+    def adapted(self, model: TreeDensity, has_context: bool, gain: float) -> Structure:
         """The structure of a model that was fitted to this layer's variables."""
         blocks = [block for leaf in model.leaf_list if (block := leaf.as_normal_mixture()) is not None]
         # With equally many knots, blocks of one shape can be evaluated together.
@@ -104,24 +106,22 @@ class Structure:
         for leaf in model.leaf_list:
             columns = tuple(leaf.columns)
             if (block := leaf.as_normal_mixture()) is not None:
-                kind: Kind = "narrow" if has_context and RICH and len(columns) <= _MOST_NARROW else "shared"
+                kind: Kind = "narrow" if has_context and len(columns) <= _MOST_NARROW else "shared"
                 leaves.append(LeafPlan(kind, columns, block.laws.log_scales.shape[1], knots))
             elif self.variables[columns[0]] == "real":
                 leaves.append(LeafPlan("spline", columns, knots=len(leaf.as_basis().arguments()["knots"])))
             else:
                 leaves.append(LeafPlan("basis", columns))
         shapes = tuple(tuple(shape) for shape in model.network.shapes)
-        return Structure("adapted", self.variables, self.components, model.network.tree.children, shapes, tuple(leaves))
+        children = model.network.tree.children
+        return replace(
+            self, origin="adapted", children=children, shapes=shapes, leaves=tuple(leaves), fixed=(), gain=gain
+        )
 
     @property
     def tree(self) -> DimensionTree:
         """The tree over the leaves."""
         return DimensionTree.from_children(self.children)
-
-    @property
-    def gain(self) -> float:
-        """The factor on the steps of the cores and of the blocks."""
-        return ADAPTED_GAIN if self.origin == "adapted" else GAIN
 
     @property
     def complexity(self) -> int:
@@ -141,10 +141,7 @@ class Structure:
         leaves = tuple(LeafPlan(**leaf | {"columns": tuple(leaf["columns"])}) for leaf in fields["leaves"])
         children, shapes = (tuple(map(tuple, fields[name])) for name in ("children", "shapes"))
         variables, fixed = tuple(fields["variables"]), tuple(fields["fixed"])
-        return cls(fields["origin"], variables, fields["components"], children, shapes, leaves, fixed)
-
-
-RICH = True
+        return cls(fields["origin"], variables, fields["components"], children, shapes, leaves, fixed, fields["gain"])
 
 
 def describe_variables(bases: Sequence[Basis | None]) -> tuple[str, ...]:
