@@ -25,14 +25,16 @@ class ReadOptions:
         separator: The character between cells. "tab" is a tab; "space" is any run of spaces and tabs.
         decimal: The decimal mark, "." or ",".
         header: Whether the table's first row holds the column names.
-        skip_rows: The number of lines above the table.
+        skip_rows: The number of lines above the table. No title is then looked for.
         drop_lines: Lines to leave out, counted from 1 as in an editor.
         totals: Whether the last row holds totals, and so is left out.
         sheet: The name of a workbook's sheet, or its position from 0.
-        missing: The markers of a missing value, in place of ?, NA and the like.
-        day_first: Whether 01/02/2024 is 1 February.
+        missing: The markers of a missing value, in place of ?, NA and the like: [] keeps NA as text. Columns that
+            are not text keep the usual markers too.
+        day_first: Whether 01/02/2024 is 1 February, with any separator.
         text_columns: Columns that stay text, whatever they hold.
-        columns: The names that the caller expects. They find the header, or stand in for it.
+        columns: The names that the caller expects. A header may have them in any order or letter case, and a file
+            without one takes them in order. With `text_columns`, they settle files too short to speak for themselves.
     """
 
     encoding: str | None = None

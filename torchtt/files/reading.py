@@ -46,7 +46,8 @@ def read_chunks(path: str | os.PathLike[str], rows: int = 100_000, **options: An
     """Yield the result of `read_table` in pieces of `rows` rows, with its dtypes and its index.
 
     Memory does not grow with the file's length, except for xlsx. A table without rows gives one
-    empty frame.
+    empty frame. Text and real columns get their type from the first few megabytes. A text file with any other column
+    is read twice, since its last cell can still change a type. A pipe is first copied to a temporary file.
 
     Args:
         path: The file or pipe.

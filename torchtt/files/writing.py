@@ -37,6 +37,9 @@ _CELL_CHARACTERS = 32_767
 def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None = None) -> None:
     """Write a frame, or frames with the same columns one after another, without the index.
 
+    Text is UTF-8. Only Parquet keeps dtypes exactly. From the other formats, text such as "12" or "NA" needs the
+    reader's `text_columns` or `missing` to come back as text, and spaces around it are lost.
+
     Args:
         table: A pandas frame, or an iterable of them.
         path: A file whose extension picks the format: .csv, .tsv (either may add .gz), .parquet or .xlsx. A failed

@@ -37,13 +37,16 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
     A table is a pandas or polars frame, an Arrow table or an array, and any cell may be missing. Columns are matched
     by name, or by position if either table is an array. Results keep the table's kind, names and dtypes.
 
+    A name may be text, a number, a tuple, a date, a period or an interval; methods also take its text, and relations
+    and messages use that. A date that names no zone is on its column's own clock. A lazy frame is collected first.
+
     Args:
         components: The number of networks to average; by default 4, or 1 for fewer than 500 rows or more than 64
             columns of numbers.
         method: "em" or "gradient" fit by likelihood; "l2" fits by the L2 contrast and needs complete rows.
         column_types: Overrides by name: real, integer, categorical, boolean, datetime, time, identifier or text.
         options: Further arguments of `fit_likelihood` or `fit_l2`, such as `{"max_rank": 16}`.
-        random_state: The seed of the fit, and of draws that are given none of their own.
+        random_state: The seed of the fit, and of draws that are given none of their own, which then repeat.
         relations: True finds exact relations between columns, and False finds none. A list declares some, such as
             `["total = net + tax", "start <= end"]`; with `"auto"` in it, more are searched for.
         transform_strategy: How `transform` fills gaps: "median", "mean" or "draw", as in `impute`.
@@ -99,7 +102,7 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         Args:
             X: The table.
             y: Ignored. To predict a column, make it part of the table.
-            sample_weight: One weight for each row. Small whole weights repeat their rows.
+            sample_weight: One weight for each row. Whole weights with a mean of at most 5 repeat their rows.
 
         Returns:
             This estimator.
@@ -180,7 +183,7 @@ class TableDensity(TransformerMixin, DensityMixin, BaseEstimator):
         Args:
             X: A table with all the columns.
             random_state: Only an estimator that has no summary of its training rows draws rows to stand in for them,
-                and this is their seed. It was fitted to fewer than 20 rows, or saved by an earlier version.
+                and this is their seed. It was fitted to fewer than 20 rows, or its file holds no such summary.
 
         Returns:
             One score for each row.
