@@ -47,6 +47,12 @@ def test_an_axis_rises_and_can_be_undone(seed):
     np.testing.assert_allclose(from_axis(axis, to_axis(axis, positions)), positions, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_round_numbers_stay_finite_far_out():
+    positions = np.geomspace(1e15, 1e30, 200)
+    close(RoundNumbers("", [1, 5, 100], [0.01, 0.29, 0.7]).backward(positions) / positions, np.ones(200))
+
+
 def test_notations_agree_with_the_calendar():
     moments = pd.Timestamp(0) + pd.to_timedelta(np.random.default_rng(0).integers(-(10**9), 3 * 10**9, 500), "s")
     seconds = moments.hour * 3600 + moments.minute * 60 + moments.second

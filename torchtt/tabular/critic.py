@@ -36,7 +36,7 @@ _LEARNING_RATE = 0.15
 _PATIENCE = 20
 _HELD_OUT_SHARE = 0.2
 # A critic must gain this many standard errors on held-out rows. Otherwise the density's own draws stay exact.
-_SIGNIFICANCE = 3.0
+_SIGNIFICANCE = 2.0
 _BINS = 256
 _ROUNDING = 1e-9
 _LARGEST_VALUE = 1e300

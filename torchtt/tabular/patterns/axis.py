@@ -115,7 +115,9 @@ class RoundNumbers(MonotoneMap):
             values = values + reach * (self._lower_edge(values + reach) <= positions)
             reach //= 2
         low, high = self._lower_edge(values), self._lower_edge(values + 1)
-        return values - 0.5 + (positions - low) / np.maximum(high - low, np.finfo(float).tiny)
+        # Far out, floats no longer tell a cell's edges apart.
+        width = np.maximum(high - low, np.finfo(float).tiny)
+        return values - 0.5 + (positions - low).clip(0, width) / width
 
 
 _FAMILIES = {family.__name__: family for family in (Stretch, Cycle, RoundNumbers)}
