@@ -94,7 +94,7 @@ def draw_overview(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str
         return sum(_length(f"{word}, ") for word in words) <= _WIDTH - left_of(depth) - _RANK_WIDTH
 
     entries = Outliner(tree, [_short(name) for name in names], _CARD_LINES, fits).entries()
-    title = f"{tree.d} variables; {len(entries)} of {len(tree) - tree.d} inner nodes, with their ranks"
+    title = f"{tree.d} variables; {len(entries)} of {len(tree) - tree.d} nodes, with their children's top rank"
     canvas = _Canvas(_CARD_HEIGHT, title)
     line = min(1.5 * _LINE, _CARD_HEIGHT / sum(len(entry.lines) for entry in entries))
     centres, y = {}, canvas.top + line / 2
@@ -107,7 +107,7 @@ def draw_overview(tree: DimensionTree, ranks: Sequence[int], names: Sequence[str
         above, own = centres[tree.parent[node]], centres[node]
         canvas.draw.line([above, (above[0], own[1]), own], _GREY, 2)
     for node, centre in centres.items():
-        canvas.rank(*centre, ranks[node], _BLUE)
+        canvas.rank(*centre, max(ranks[child] for child in tree.children[node]), _BLUE)
     return canvas.image
 
 
