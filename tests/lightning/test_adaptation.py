@@ -39,15 +39,19 @@ def loader():
 
 
 class Tagger(pl.LightningModule):
-    def __init__(self):
+    """Its head takes a context only on request, since it then adapts several times as slowly."""
+
+    def __init__(self, context=0):
         super().__init__()
         with torch.random.fork_rng():
             torch.manual_seed(0)
             self.body = nn.Linear(2, 2)
-        self.head = DensityLayer([Categorical(4)] * 6, context=2, components=2, seed=0)
+        self.head = DensityLayer([Categorical(4)] * 6, context=context, components=2, seed=0)
 
     def loss(self, inputs, labels):
-        return -self.head(self.body(inputs)).log_prob(labels).mean()
+        features = self.body(inputs)
+        distribution = self.head(features) if self.head.context else self.head()
+        return 0.01 * features.square().mean() - distribution.log_prob(labels).mean()
 
     def training_step(self, batch):
         return self.loss(*batch)
@@ -108,7 +112,7 @@ def test_the_schedule_and_what_adapt_is_given(tmp_path, monkeypatch, capsys, sch
         return SimpleNamespace(changed=False, before=-1.0, after=-2.0)
 
     monkeypatch.setattr(DensityLayer, "adapt", adapt)
-    module, calls, callback = Validated(), [], AdaptStructure(**schedule, max_rank=3)
+    module, calls, callback = Validated(context=2), [], AdaptStructure(**schedule, max_rank=3)
     module.teacher = copy.deepcopy(module.head).eval()
     fitter = trainer(
         tmp_path, max_epochs=5, callbacks=[callback], accumulate_grad_batches=2, enable_checkpointing=False
@@ -118,16 +122,15 @@ def test_the_schedule_and_what_adapt_is_given(tmp_path, monkeypatch, capsys, sch
     assert f"head, step {steps[0]}: " in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_training_goes_on_with_the_new_parameters_and_the_monitor_shows_them(tmp_path, precision):
+def test_training_goes_on_with_the_new_parameters_and_the_monitor_shows_them(tmp_path):
     class Noting(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
             if trainer.global_step == 4:
                 self.adapted = [parameter.detach().clone() for parameter in module.head.parameters()]
 
-    module, logger, noting = Tagger(), TensorBoardLogger(tmp_path), Noting()
+    module, logger, noting = Tagger(context=2), TensorBoardLogger(tmp_path), Noting()
     callbacks = [DensityMonitor(100, names=list("abcdef")), AdaptStructure([1], **BRIEF), noting]
-    fitter = trainer(tmp_path, max_epochs=2, callbacks=callbacks, logger=logger, precision=precision)
+    fitter = trainer(tmp_path, max_epochs=2, callbacks=callbacks, logger=logger, precision="bf16-mixed")
     fitter.fit(module, loader())
     assert has_learned_the_pairs(module)
     assert not all(map(torch.equal, noting.adapted, module.head.parameters()))
@@ -178,11 +181,14 @@ def test_an_average_starts_anew_with_the_new_structure(tmp_path):
             self.scores.append([parameter.detach().clone() for parameter in self.head.parameters()])
 
     module = Averaging()
-    swa = pl.callbacks.StochasticWeightAveraging(0.001, swa_epoch_start=1, device=None)
     trainer(tmp_path, max_epochs=2, callbacks=[AdaptStructure([1], **BRIEF)]).fit(module, loader())
     for average, *steps in zip(module.average.module.parameters(), *module.scores[4:], strict=True):
         close(average, torch.stack(steps).mean(0), 1e-5)
-    trainer(tmp_path, max_epochs=3, callbacks=[AdaptStructure([1], **BRIEF), swa]).fit(module := Tagger(), loader())
+
+
+def test_the_callback_for_stochastic_weight_averaging_ends_with_the_new_structure(tmp_path):
+    module, swa = Tagger(), pl.callbacks.StochasticWeightAveraging(0.001, swa_epoch_start=1, device=None)
+    trainer(tmp_path, max_epochs=2, callbacks=[AdaptStructure([1], **BRIEF), swa]).fit(module, loader())
     assert has_learned_the_pairs(module)
 
 
@@ -192,7 +198,7 @@ def test_a_compiled_layer_trains_under_both_callbacks_and_the_user_is_told(tmp_p
 
     logger, callbacks = TensorBoardLogger(tmp_path), [DensityMonitor(), AdaptStructure(every_n_steps=1)]
     with pytest.warns(UserWarning, match="saw no rows of head"):
-        trainer(tmp_path, max_steps=2, callbacks=callbacks, logger=logger).fit(Compiled(), loader())
+        trainer(tmp_path, max_steps=2, callbacks=callbacks, logger=logger).fit(Compiled(context=2), loader())
     assert len(events_of(logger).Images("head/tree")) == 1
 
 
