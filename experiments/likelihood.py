@@ -1,9 +1,8 @@
-"""fit_likelihood with its defaults: beside cirkit and the release on binary data, and four peers on tables."""
+"""fit_likelihood with its defaults: beside cirkit on binary data, and four peers on tables."""
 
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,10 +12,27 @@ import torchtt
 from experiments import datasets
 from experiments.common import arguments, print_table, timed, with_peak_memory
 from experiments.peers import run_peer
-from experiments.peers.run_release import fit, fit_release
 
-BINARY = ["nltcs", "plants", "jester", "dna", "accidents"]
-CONTINUOUS = ["MAGIC", "housing"]
+BINARY = ["nltcs", "plants", "jester", "dna", "accidents", "nips"]
+CONTINUOUS = ["MAGIC", "housing", "weather"]
+
+
+class Fit(NamedTuple):
+    """A model's mean test log-likelihood, the seconds of its fit, its stored values and its largest rank."""
+
+    score: float
+    seconds: float
+    values: int
+    rank: int
+
+
+@torch.no_grad()
+def fit(splits: dict[str, Any], **options: Any) -> Fit:
+    """It never trains on validation rows."""
+    model, seconds = timed(
+        torchtt.fit_likelihood, splits["train"], validation=splits["valid"], progress=False, **options
+    )
+    return Fit(float(model.log_prob(splits["test"]).mean()), seconds, model.complexity, max(model.ranks.values()))
 
 
 def binary(folder: Path, names: list[str], seed: int, peers: list[str], counts: list[int]) -> Iterator[list[Any]]:
@@ -25,17 +41,19 @@ def binary(folder: Path, names: list[str], seed: int, peers: list[str], counts: 
         if "cirkit" in peers:
             peer = run_peer("cirkit", "fit", seed=seed, **splits)
             yield [name, "cirkit", f"{peer['log_likelihood']:.3f}", f"{peer['seconds']:.1f}", "", ""]
-        versions = {"release": fit_release, "torchtt": fit} if "release" in peers else {"torchtt": fit}
-        for components, label in itertools.product(counts, versions):
-            score, seconds, values, rank = versions[label](splits, components=components, seed=seed)
-            yield [name, f"{label}, {components}", f"{score:.3f}", f"{seconds:.1f}", f"{values:,}", rank]
+        bases = [torchtt.bases.Categorical(2)] * splits["train"].shape[1]
+        # nips is fitted on its training file alone.
+        own = splits | {"valid": None} if name == "nips" else splits
+        for components in counts:
+            score, seconds, values, rank = fit(own, bases=bases, components=components, seed=seed)
+            yield [name, f"torchtt, {components}", f"{score:.3f}", f"{seconds:.1f}", f"{values:,}", rank]
 
 
-def continuous(folder: Path, names: list[str], seed: int, counts: list[int]) -> Iterator[list[Any]]:
+def continuous(folder: Path, names: list[str], seed: int, peers: list[str], counts: list[int]) -> Iterator[list[Any]]:
     for name in names:
         splits = datasets.normal_scores(folder, name, seed)
         baseline = norm.logpdf(splits["test"]).sum(1).mean()
-        results = run_peer("tables", "densities", **splits)
+        results = run_peer("tables", "densities", **splits) if "tables" in peers else {}
         results |= {f"torchtt, {count}": fit(splits, components=count, seed=seed)[:2] for count in counts}
         for method, (score, seconds) in results.items():
             yield [name, method, f"{score - baseline:.2f}", f"{seconds:.0f}"]
@@ -54,14 +72,14 @@ def wide(seed: int, d: int = 1000, n: int = 10_000) -> list[Any]:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, [*BINARY, *CONTINUOUS, "wide"], data=True, peers="cirkit,release", components="1,8")
+    options = arguments(__doc__, [*BINARY, *CONTINUOUS, "wide"], data=True, peers="cirkit,tables", components="1,8")
     counts = [int(count) for count in options.components.split(",")]
     if names := [name for name in BINARY if name in options.only]:
         header = ["data", "model, components", "test log-likelihood", "seconds to fit", "values", "largest rank"]
         print_table(header, binary(options.data, names, options.seed, options.peers.split(","), counts))
     if names := [name for name in CONTINUOUS if name in options.only]:
         header = ["data", "model, components", "nats over independent normals", "seconds to fit"]
-        print_table(header, continuous(options.data, names, options.seed, counts))
+        print_table(header, continuous(options.data, names, options.seed, options.peers.split(","), counts))
     if "wide" in options.only:
         cells, peak = with_peak_memory(wide, options.seed)
         header = ["1,000 variables: test log-likelihood", "that of fair coins", "seconds", "peak GiB"]

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 import torchtt
 from experiments.common import arguments, print_table, timed
+from experiments.likelihood import fit
 from experiments.paper import only_runs
-from experiments.peers.run_release import fit, fit_release
 from torchtt import problems
 
 ROWS_A_TRANSITION = 20
@@ -146,9 +146,8 @@ def codes(folder: Path, seed: int) -> Iterator[list[Any]]:
     splits = patch_codes(folder, seed)
     score, seconds = timed(chow_liu, splits["train"], splits["valid"], splits["test"])
     yield ["Chow-Liu tree of counts", f"{score:.2f}", "", "", f"{seconds:.0f}"]
-    for label, function in (("release", fit_release), ("torchtt", fit)):
-        score, seconds, values, rank = function(splits, seed=seed)
-        yield [label, f"{score:.2f}", rank, f"{values:,}", f"{seconds:.0f}"]
+    score, seconds, values, rank = fit(splits, seed=seed)
+    yield ["torchtt", f"{score:.2f}", rank, f"{values:,}", f"{seconds:.0f}"]
 
 
 if __name__ == "__main__":

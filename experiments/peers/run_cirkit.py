@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from cirkit.pipeline import PipelineContext
-from cirkit.templates.data_modalities import tabular_data
+from cirkit.templates.data_modalities import image_data, tabular_data
 
 
 def fit(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seed: int) -> dict[str, Any]:
@@ -44,3 +44,29 @@ def fit(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seed: int) -> di
         score(training, batch)
         timings.append(time.perf_counter() - start)
     return {"log_likelihood": score(testing), "seconds": seconds, "rows_a_second": len(training) / min(timings)}
+
+
+def fit_images(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seconds: float, seed: int) -> dict[str, Any]:
+    """cirkit's own recipe for images, a quad tree of categorical leaves, for so many CPU seconds."""
+    torch.manual_seed(seed)
+    training, testing = torch.from_numpy(train), torch.from_numpy(test)
+    start = time.process_time()
+    symbolic = image_data(
+        (1, 28, 28),
+        region_graph="quad-tree-2",
+        input_layer="categorical",
+        num_input_units=32,
+        sum_product_layer="cp",
+        num_sum_units=32,
+    )
+    circuit = PipelineContext(backend="torch", semiring="lse-sum", fold=True, optimize=True).compile(symbolic)
+    optimiser, seen = torch.optim.Adam(circuit.parameters(), 0.05), 0
+    while time.process_time() - start < seconds:
+        optimiser.zero_grad()
+        (-circuit(training[torch.randint(len(training), (256,))].long()).mean()).backward()
+        optimiser.step()
+        seen += 256
+    seconds = time.process_time() - start
+    with torch.no_grad():
+        log_likelihood = float(torch.cat([circuit(part.long()) for part in testing.split(256)]).mean())
+    return {"log_likelihood": log_likelihood, "seconds": seconds, "rows": seen}

@@ -107,7 +107,7 @@ def fit_likelihood(
     Args:
         x: Rows (n, d): a tensor, an array, a memory-mapped array, or a re-iterable of batches.
         bases: One non-negative basis for each variable; by default Categorical for integer input, and else splines
-            or Gaussian blocks.
+            or Gaussian blocks. List `Ordinal` for ordered levels, such as pixels.
         tree: A `DimensionTree` or nested tuples; by default chosen from the data.
         ranks: The number of hidden states, as an int or by node. It is never lowered; by default it is chosen.
         weights: One for each row. Whole numbers on categorical data count repeats; others are relative importances.

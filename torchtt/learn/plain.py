@@ -21,6 +21,8 @@ from torchtt.density.storage import describe, describe_basis, rebuild, rebuild_b
 from torchtt.tree import DimensionTree
 
 _KIND = "$"
+# Today's name of each record that a released checkpoint holds under another.
+_RENAMED = {("torchtt.learn.likelihood.blocks.folds", "Progress"): "FoldSums"}
 
 
 def to_plain(value: Any) -> Any:
@@ -123,7 +125,7 @@ def _field_names(kind: Any) -> list[str]:
 
 
 def _record_type(module: str, name: str) -> Any:
-    kind = getattr(sys.modules.get(module), name, None)
+    kind = getattr(sys.modules.get(module), _RENAMED.get((module, name), name), None)
     if not _is_own_record(kind):
         raise ValueError(f"the checkpoint holds a {module}.{name}, which this version of torchtt does not know")
     return kind

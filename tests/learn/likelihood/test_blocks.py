@@ -13,7 +13,7 @@ from torchtt._support.limits import TooLargeError
 from torchtt.learn import Continuous, LikelihoodLearner
 from torchtt.learn.continuous import point_masses
 from torchtt.learn.likelihood.blocks import warping
-from torchtt.learn.likelihood.blocks.groups import Ties
+from torchtt.learn.likelihood.blocks.groups import Correlations
 from torchtt.leaves.normal import Conditioned
 
 BRIEF = {"max_steps": 3}
@@ -29,7 +29,7 @@ def factor_law(width, rng, factors=3, noise=0.1):
 
 
 def groups_of(x):
-    return Ties.of(torch.tensor(x).T.contiguous()).groups()
+    return Correlations.of(torch.tensor(x).T.contiguous()).groups()
 
 
 def test_unrelated_groups_stay_apart_and_curved_ties_are_found():
@@ -53,6 +53,14 @@ def test_a_tight_pair_reaches_the_truth():
     law = stats.multivariate_normal([0, 0], [[1, 1], [1, 1.0001]], seed=0)
     test = law.rvs(4000)
     assert law.logpdf(test).mean() - score(fit_likelihood(law.rvs(2000), **BRIEF), test) < 0.03
+
+
+def test_a_plain_gaussian_keeps_one_component():
+    law = factor_law(12, np.random.default_rng(0))
+    x, test = law.rvs(3000), law.rvs(3000)
+    model = fit_likelihood(x)
+    assert model.leaves[0].size == 1 and law.logpdf(test).mean() - score(model, test) < 0.05
+    assert np.allclose(model.mean().detach(), x.mean(0), atol=0.02)
 
 
 def test_heavy_tails_are_learned():

@@ -14,10 +14,10 @@ from torchtt.bases import Basis
 from torchtt.density import TreeDensity
 from torchtt.learn.likelihood import ranks, tree_moves
 from torchtt.learn.likelihood.beliefs import Beliefs, Probe
+from torchtt.learn.likelihood.count_trees import CountTreeSearch
 from torchtt.learn.likelihood.flat_cores import LEAST_PROBABILITY
 from torchtt.learn.likelihood.latent_tree import LatentTree
 from torchtt.learn.likelihood.structure import Dependence
-from torchtt.learn.likelihood.ties import Ties
 from torchtt.learn.plain import from_plain, to_plain
 from torchtt.learn.rows import Rows
 from torchtt.leaves.basis import as_leaf
@@ -29,11 +29,11 @@ _ROWS_A_STATE = 48
 _FEWEST_PROBE_ROWS, _MOST_PROBE_ROWS = 2048, 16_384
 _PROBE_NUMBERS, _FEWEST_ROWS_IN_BUDGET = 2**25, 256
 # EM wins back about half of what dissolving a node loses at first, but little of what merging two states loses.
-_DISSOLVING_PRICE = 2.0
+_DISSOLVING_PENALTY = 2.0
 # Even a small node fits this many nats of noise over all training rows.
 _NATS_A_NODE = 50.0
 # A state is split if merging it would lose this many times what its values cost, since its halves will earn less.
-_SPLITTING_PRICE = 1.0
+_SPLITTING_PENALTY = 1.0
 # A value in training takes about this many bytes: float32 statistics, float64 models, and their best copies.
 _BYTES_A_VALUE = 64
 # The rows and the EM updates with which a spline's functions are written in terms of a finer spline's.
@@ -55,7 +55,7 @@ class Adaptation:
     Args:
         training: The rows that propose changes.
         held_out: The rows that judge those which cannot be undone.
-        price: The nats a row that a stored value must earn.
+        penalty: The nats a row that a stored value must earn.
         tree: The caller's tree, if any.
         dependence: That of the variables.
         ties: The candidates for tables of counts, unless the caller wants none.
@@ -65,12 +65,12 @@ class Adaptation:
         self,
         training: Rows,
         held_out: Probe,
-        price: float,
+        penalty: float,
         tree: DimensionTree | None,
         dependence: Dependence,
-        ties: Ties | None,
+        ties: CountTreeSearch | None,
     ) -> None:
-        self.training, self.held_out, self.price, self.tree, self.ties = training, held_out, price, tree, ties
+        self.training, self.held_out, self.penalty, self.tree, self.ties = training, held_out, penalty, tree, ties
         self.groups = dependence.groups()
 
     def _probe(self, forest: LatentTree, generator: torch.Generator) -> Probe:
@@ -100,7 +100,7 @@ class Adaptation:
             states = forest.laws[node].argsort(descending=True, stable=True)
             wanted = 2 * len(states)
             if beliefs is not None and len(states) > 1:
-                valuable = ranks.are_valuable(beliefs, node, _SPLITTING_PRICE * self.price)[states]
+                valuable = ranks.are_valuable(beliefs, node, _SPLITTING_PENALTY * self.penalty)[states]
                 states = torch.cat([states[valuable], states[~valuable]])
                 wanted = ranks.rounded(len(states) + int(valuable.sum()))
             chosen[node] = states[: max(0, min(cap, wanted) - len(states))]
@@ -118,7 +118,7 @@ class Adaptation:
         beliefs = Beliefs(forest, probe)
         moves = tree_moves.find_moves(beliefs, self.held_out) if moves_leaves else []
         busy = {node for move in moves for node in (move.source, move.target)}
-        tree_moves.dissolve_nodes(beliefs, _DISSOLVING_PRICE * self.price, _NATS_A_NODE / self.training.count, busy)
+        tree_moves.dissolve_nodes(beliefs, _DISSOLVING_PENALTY * self.penalty, _NATS_A_NODE / self.training.count, busy)
         tree_moves.move_leaves(forest, moves)
         return self.agreed(forest.model())
 
@@ -130,11 +130,11 @@ class Adaptation:
         # A single state would cut all of a node's edges for good, and that is for held-out rows to decide.
         fewest = 2 if self.tree is None else 1
         beliefs = Beliefs(forest, self._probe(forest, generator))
-        ranks.merge_states(beliefs, self.price, self.training.count, fewest, boldness)
+        ranks.merge_states(beliefs, self.penalty, self.training.count, fewest, boldness)
         return self.agreed(forest.model())
 
     def simplified(self, model: TreeDensity, to_come: float) -> TreeDensity | None:
-        """Cut idle edges and make the ties that beat the network, as in `Ties.tie`. None if there are neither."""
+        """Cut idle edges, and make the count trees that beat the network. None if there are neither."""
         forest = LatentTree(model, self.tree)
         was_cut = tree_moves.cut_independent(forest, self.groups, self.held_out)
         tied = forest if self.ties is None else self.ties.tie(forest, self.held_out, to_come)

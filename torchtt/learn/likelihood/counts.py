@@ -21,7 +21,7 @@ _TUNING_STEPS = 30
 _CHANCE_GAIN = 3.0
 
 
-class Smoothing(NamedTuple):
+class TableSmoothing(NamedTuple):
     """How a table departs from plain counting. The family includes additive smoothing and Kneser-Ney's."""
 
     bonus: float
@@ -39,10 +39,10 @@ class Smoothing(NamedTuple):
 
 
 # The least pseudo-rows and evenness keep every pair possible, at a cost of a hundredth of a row.
-_LEAST = Smoothing(bonus=-0.95, rows=0.01, rows_a_pair=1e-4, rows_a_lack=1e-4, variety=1e-3, evenness=1e-3)
-_MOST = Smoothing(bonus=1e3, rows=1e7, rows_a_pair=1e2, rows_a_lack=1e2, variety=1e3, evenness=1e3)
+_LEAST = TableSmoothing(bonus=-0.95, rows=0.01, rows_a_pair=1e-4, rows_a_lack=1e-4, variety=1e-3, evenness=1e-3)
+_MOST = TableSmoothing(bonus=1e3, rows=1e7, rows_a_pair=1e2, rows_a_lack=1e2, variety=1e3, evenness=1e3)
 # Added before taking logarithms, which is the scale on which the tuning moves.
-_SHIFT = np.array(Smoothing(1, 0, 0, 0, 0, 0))
+_SHIFT = np.array(TableSmoothing(1, 0, 0, 0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class PairCounts:
         """
         if len(self.keys) < 2:
             return 0.0
-        tally = self._tally
+        tally = self._sums
         return max(map(tally.left_out, tally.guesses())) - tally.left_out_without_parent()
 
     def table(self, device: torch.device, tuned: bool = True) -> SparseTable:
@@ -111,17 +111,17 @@ class PairCounts:
             tuned: Whether to search for the best smoothing, rather than take the best of a few guesses.
         """
         if len(self.keys):
-            parts = self._tally.probabilities(self._tally.best(tuned))
+            parts = self._sums.probabilities(self._sums.best(tuned))
         else:
             parts = self.weights, np.ones(self.shape[0]), np.full(self.shape[1], 1 / self.shape[1])
         return SparseTable(*(torch.tensor(part, device=device) for part in (self.keys, *parts)))
 
     @cached_property
-    def _tally(self) -> _Tally:
-        return _Tally(self)
+    def _sums(self) -> _PairSums:
+        return _PairSums(self)
 
 
-class _Tally:
+class _PairSums:
     """The sums over a table's pairs that every smoothing needs, in units of rows."""
 
     def __init__(self, counts: PairCounts) -> None:
@@ -137,18 +137,18 @@ class _Tally:
     def _totals(self, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         return np.bincount(values, self.rows, size), np.bincount(values, self.unit, size)
 
-    def guesses(self) -> list[Smoothing]:
+    def guesses(self) -> list[TableSmoothing]:
         """Laplace's rule, Good-Turing's discount for a strong tie, and heavy smoothing for a weak one."""
         singles, doubles = self.is_single.sum(), (self.observations.round() == 2).sum()
         discount = float(np.clip(singles / max(1, singles + 2 * doubles), 0.01, 0.9))
-        strong = Smoothing(-discount, rows=0.1, rows_a_pair=discount, rows_a_lack=0.01, variety=1.0, evenness=0.01)
-        weak = Smoothing(
+        strong = TableSmoothing(-discount, rows=0.1, rows_a_pair=discount, rows_a_lack=0.01, variety=1.0, evenness=0.01)
+        weak = TableSmoothing(
             0.0, rows=len(self.child_rows), rows_a_pair=0.01, rows_a_lack=1e-4, variety=0.01, evenness=0.01
         )
         laplace = weak._replace(rows_a_pair=_LEAST.rows_a_pair, evenness=_MOST.evenness)
         return [laplace, strong, weak, weak._replace(rows=10 * weak.rows)]
 
-    def best(self, tuned: bool) -> Smoothing:
+    def best(self, tuned: bool) -> TableSmoothing:
         """Laplace's rule, unless another guess or the tuned smoothing is better by more than chance."""
         guesses = self.guesses()
         rivals = [max(guesses, key=self.left_out)]
@@ -160,32 +160,32 @@ class _Tally:
                 best = rival
         return best
 
-    def tune(self, start: Smoothing) -> Smoothing:
-        def decoded(point: np.ndarray) -> Smoothing:
-            return Smoothing(*np.exp(point) - _SHIFT)
+    def tune(self, start: TableSmoothing) -> TableSmoothing:
+        def decoded(point: np.ndarray) -> TableSmoothing:
+            return TableSmoothing(*np.exp(point) - _SHIFT)
 
         first, least, most = (np.log(_SHIFT + smoothing) for smoothing in (start, _LEAST, _MOST))
         bounds, options = list(zip(least, most, strict=True)), {"maxiter": _TUNING_STEPS, "ftol": 1e-6}
         result = minimize(lambda point: -self.left_out(decoded(point)), first, bounds=bounds, options=options)
         return decoded(result.x)
 
-    def probabilities(self, smoothing: Smoothing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def probabilities(self, smoothing: TableSmoothing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A `SparseTable`'s own probabilities, spill and back-off."""
         spilled = self._spilled(smoothing, self.parent_pairs)
         totals = self.parent_rows + smoothing.bonus * self.parent_pairs + spilled
         own = (self.rows + smoothing.bonus * self.unit) / totals[self.parents]
         return own, spilled / totals, self._backoff(smoothing, self.child_rows, self.child_pairs)
 
-    def _spilled(self, smoothing: Smoothing, pairs: np.ndarray) -> np.ndarray:
+    def _spilled(self, smoothing: TableSmoothing, pairs: np.ndarray) -> np.ndarray:
         lacking = self.parent_pairs.max() - pairs
         return smoothing.rows + smoothing.rows_a_pair * pairs + smoothing.rows_a_lack * lacking
 
-    def _backoff(self, smoothing: Smoothing, rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    def _backoff(self, smoothing: TableSmoothing, rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         frequency, variety = rows / self.child_rows.sum(), pairs / self.child_pairs.sum()
         mixed = frequency + smoothing.variety * variety + smoothing.evenness / len(self.child_rows)
         return mixed / (1 + smoothing.variety + smoothing.evenness)
 
-    def left_out(self, smoothing: Smoothing) -> float:
+    def left_out(self, smoothing: TableSmoothing) -> float:
         """The mean log-probability of a row under the table of all the other rows."""
         vanished = self.unit * self.is_single
         pairs = self.parent_pairs[self.parents] - vanished

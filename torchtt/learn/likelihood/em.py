@@ -18,7 +18,7 @@ from torchtt.leaves import Leaf
 from torchtt.network import TreeTensor
 
 # The smoothing moves by this factor in a step, and stays between these numbers of pseudo-rows.
-_NOTCH = 1.5
+_SMOOTHING_FACTOR = 1.5
 _FEWEST_PSEUDO_ROWS, _MOST_PSEUDO_ROWS = 0.01, 300.0
 # Where smoothing makes less difference than this, rounding must not decide.
 _NO_DIFFERENCE = 1e-9
@@ -164,10 +164,10 @@ class EM:
     def retuned(
         self, statistics: Sequence[Tensor], held_out: Sequence[Tensor], count: float, smoothing: Smoothing
     ) -> Smoothing:
-        """Move each kind's smoothing one notch in the direction that makes the held-out counts more likely."""
+        """Move each kind's smoothing by one factor in the direction that makes the held-out counts more likely."""
         now = {kind: smoothing.get(kind, FIRST_PSEUDO_ROWS) for part in self.parts for kind in part.flat.kinds}
-        less = {kind: max(_FEWEST_PSEUDO_ROWS, rows / _NOTCH) for kind, rows in now.items()}
-        more = {kind: min(_MOST_PSEUDO_ROWS, rows * _NOTCH) for kind, rows in now.items()}
+        less = {kind: max(_FEWEST_PSEUDO_ROWS, rows / _SMOOTHING_FACTOR) for kind, rows in now.items()}
+        more = {kind: min(_MOST_PSEUDO_ROWS, rows * _SMOOTHING_FACTOR) for kind, rows in now.items()}
         gains: Counter[str] = Counter()
         for part, own, held in zip(self.parts, self._by_part(statistics), self._by_part(held_out), strict=True):
             gains.update(part.flat.gains(own[0], count, held[0], more, less))

@@ -2,6 +2,13 @@
 
 The components of a mixture are trained one after another, on perturbed trees and with different rows held out,
 and then averaged. That overfits far less than training them together.
+
+One step runs through these, from the outside in:
+
+1. `component.ComponentFit` fits any wide Gaussian blocks (``blocks/``), and then the network over the leaves.
+2. `network_fit.NetworkFit` takes one step of training, and lets `rounds.Rounds` change the ranks or the tree.
+3. `methods.OnlineEM` takes the step's batches.
+4. `em.NetworkEM` runs `expectation.NetworkPass` on a batch, and `flat_cores.FlatCores` turns its counts into cores.
 """
 
 from __future__ import annotations
@@ -54,7 +61,7 @@ class LikelihoodLearner(Learner[LikelihoodState]):
     """The steps of `torchtt.fit_likelihood`, for a loop of your own.
 
     Args:
-        x: Rows (n, d), with NaN for gaps: a tensor, an array, a memory-mapped array, or a re-iterable of batches.
+        x: Rows (n, d), which may have NaNs: a tensor, an array, a memory-mapped array, or a re-iterable of batches.
         bases: One basis of densities for each variable. None or a `Continuous` leaves a variable's to the learner.
         tree: A `DimensionTree` or nested tuples; by default chosen from the data.
         ranks: The number of hidden states of each node, as an int or a mapping from nodes; by default chosen.

@@ -17,15 +17,15 @@ from torch import Tensor
 from torchtt._support.draws import permutation
 from torchtt.density import Density
 from torchtt.learn.data import Data
+from torchtt.learn.likelihood.count_trees import Tally, recounted
 from torchtt.learn.likelihood.em import EM, Prepared
 from torchtt.learn.likelihood.flat_cores import Smoothing
 from torchtt.learn.likelihood.options import LikelihoodOptions
-from torchtt.learn.likelihood.ties import Tally, recounted
 from torchtt.learn.rows import Rows, add_up
 
 # A step is long enough for its average to be steady, and short enough to look at held-out rows often.
 FEWEST_BATCHES, MOST_BATCHES = 8, 32
-# Gaussian laws are raised to this power while they train, so that they overlap more and overfit less.
+# The components of a large block are raised to this power while they train, so that they overlap more and overfit less.
 _TEMPERING = 0.72
 # The share of the running statistics that a batch replaces. A block's covariances need a longer memory.
 _STEP_SIZE, _STEP_SIZE_WITH_BLOCKS = 0.9, 0.7
@@ -162,7 +162,8 @@ class Method(ABC):
 class OnlineEM(Method):
     """Each batch's statistics replace most of the running ones, and a step's model uses their average.
 
-    So a row is nearly always judged by parameters that other rows made, which holds back overfitting.
+    So a row is nearly always judged by parameters that other rows made, which holds back overfitting. This is the
+    stepwise EM of Cappé and Moulines (2009), On-line expectation-maximization algorithm for latent data models.
 
     Args:
         model: The model to start from, which is left unchanged.
@@ -174,7 +175,9 @@ class OnlineEM(Method):
     def __init__(self, model: Density, rows: Batches, options: LikelihoodOptions, sample: Tensor) -> None:
         self.em = _em(model, sample, options)
         learning = [part.leaves[number] for part in self.em.parts for number in part.learners]
-        self.has_blocks = any(leaf.complexity > rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES) for leaf in learning)
+        self.has_large_leaves = any(
+            leaf.complexity > rows.usual_size(_TINY_EM_BATCH, *_EM_BATCHES) for leaf in learning
+        )
         """Whether a leaf learns more values than a usual batch has rows."""
         super().__init__(model, rows, options)
         sizes = [part.leaves[number].size for part in self.em.parts for number in part.plan.other_leaves]
@@ -185,7 +188,7 @@ class OnlineEM(Method):
     def _batch_size(self) -> float:
         if self.options.full_batch:
             return self.rows.effective_rows
-        if self.has_blocks:
+        if self.has_large_leaves:
             return self.rows.usual_size(_TINY_EM_BATCH, _EM_BATCH_WITH_BLOCKS, _EM_BATCH_WITH_BLOCKS)
         if any(part.learners for part in self.em.parts):
             # Each batch has a fixed cost for each leaf that learns, so a step takes as few as it may.
@@ -197,13 +200,13 @@ class OnlineEM(Method):
 
     @property
     def _power(self) -> float:
-        return _TEMPERING if self.has_blocks and not self.options.full_batch else 1.0
+        return _TEMPERING if self.has_large_leaves and not self.options.full_batch else 1.0
 
     def _step_size(self, rate: float) -> float:
         """The share of the running statistics that a batch replaces. One batch of all rows has no noise to damp."""
         if len(self.batches) == 1:
             return 1.0
-        full_size = _STEP_SIZE_WITH_BLOCKS if self.has_blocks else _STEP_SIZE
+        full_size = _STEP_SIZE_WITH_BLOCKS if self.has_large_leaves else _STEP_SIZE
         return full_size * min(1.0, rate / _RATE_THAT_ONLY_AVERAGES)
 
     def _expect(self, rows: Rows, key: Hashable, power: float = 1.0) -> _Expected:

@@ -13,11 +13,11 @@ import torch
 from torchtt.bases import Basis, Ordinal
 from torchtt.density import Density, TreeDensity
 from torchtt.learn.learner import Outcome
+from torchtt.learn.likelihood.count_trees import Tally, recounted, with_small_tables_expanded
 from torchtt.learn.likelihood.flat_cores import Smoothing
 from torchtt.learn.likelihood.methods import Batches, Gradient, Method, OnlineEM, Progress
 from torchtt.learn.likelihood.rounds import Leader, Rounds, Search
 from torchtt.learn.likelihood.task import Task
-from torchtt.learn.likelihood.ties import Tally, recounted, with_small_tables_expanded
 from torchtt.learn.rows import Rows
 
 # When held-out rows stop gaining, the step size is multiplied by this factor. The last cut ends the training.

@@ -1,4 +1,8 @@
-"""Changes of rank in a `LatentTree`: splitting hidden states, and merging those that do not pay for their values."""
+"""Changes of rank in a `LatentTree`: splitting hidden states, and merging those that do not pay for their values.
+
+References:
+    Petrov, Barrett, Thibaux and Klein (2006), Learning accurate, compact, and interpretable tree annotation.
+"""
 
 from __future__ import annotations
 
@@ -99,12 +103,12 @@ def _distances(laws: Tensor) -> Tensor:
     return 1 - roots.T @ roots
 
 
-def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int, boldness: float = 1.0) -> None:
+def merge_states(beliefs: Beliefs, penalty: float, count: float, fewest: int, boldness: float = 1.0) -> None:
     """Merge the pairs of states that lose less than their stored values cost. A state is merged once at most.
 
     Args:
         beliefs: Those of the forest to change.
-        price: The nats a row that a stored value must earn.
+        penalty: The nats a row that a stored value must earn.
         count: The number of training rows.
         fewest: The least number of states that a node keeps.
         boldness: A factor on the loss that a merge may have.
@@ -112,7 +116,7 @@ def merge_states(beliefs: Beliefs, price: float, count: float, fewest: int, bold
     forest, plans = beliefs.forest, {}
     for node in forest.hidden:
         states, disjoint = forest.states(node), _disjoint(merges(beliefs, node))
-        cost = max(price * forest.values_a_state(node), _noise_of_a_state(forest, node, count))
+        cost = max(penalty * forest.values_a_state(node), _noise_of_a_state(forest, node, count))
         cheap = sum(merge.loss < boldness * cost for merge in disjoint)
         if cheap:
             plans[node] = disjoint[: max(0, states - max(fewest, rounded(states - cheap)))]
@@ -148,9 +152,9 @@ def rounded(rank: int) -> int:
     return (rank + unit // 2) // unit * unit
 
 
-def are_valuable(beliefs: Beliefs, node: int, price: float) -> Tensor:
-    """For each state of a node, whether every merge of it loses more than a state's values cost at a price."""
-    cost = price * beliefs.forest.values_a_state(node)
+def are_valuable(beliefs: Beliefs, node: int, penalty: float) -> Tensor:
+    """For each state of a node, whether every merge of it loses more than a state's values cost at a penalty."""
+    cost = penalty * beliefs.forest.values_a_state(node)
     spare = [state for loss, *pair in merges(beliefs, node) if loss < cost for state in pair]
     valuable = torch.ones_like(beliefs.forest.laws[node], dtype=torch.bool)
     valuable[spare] = False

@@ -1,8 +1,8 @@
 """The search for one network's ranks, tree and splines, in rounds that held-out rows judge.
 
 A round splits states and refines splines, changes the tree, and merges states, with steps of EM after each change.
-Splitting first gives EM spare states to work with. Every stored value has a price in nats, and a round is kept if it
-raises the held-out log-likelihood by more than the price of the values that it adds.
+Splitting first gives EM spare states to work with. Every stored value has a penalty in nats, and a round is kept if it
+raises the held-out log-likelihood by more than the penalty on the values that it adds.
 """
 
 from __future__ import annotations
@@ -22,29 +22,30 @@ from torchtt.density.layout import leaf_columns
 from torchtt.learn.likelihood import structure
 from torchtt.learn.likelihood.adaptation import Adaptation, Cap, memory_cap, refined, with_dense_nodes
 from torchtt.learn.likelihood.beliefs import Probe
+from torchtt.learn.likelihood.count_trees import CountTreeSearch
 from torchtt.learn.likelihood.flat_cores import Smoothing
 from torchtt.learn.likelihood.levels import smooth_values
 from torchtt.learn.likelihood.methods import Batches, OnlineEM, mean_log_likelihood
 from torchtt.learn.likelihood.task import Task
-from torchtt.learn.likelihood.ties import Ties
 from torchtt.network.nodes import format_variables
 
 # The steps of EM after each kind of change. New states need a few to find their place.
 _STEPS = {"start": 3, "grow": 3, "reshape": 1, "prune": 1, "shrink": 2}
 # A stored value must earn this many nats over all training rows. Most values are near 0, so this is well below
 # Akaike's 1. A mixture averages much of the noise away, so its components may be larger.
-_PRICE, _PRICE_IN_A_MIXTURE = 0.15, 0.05
-# Fewer rows do not raise the price, since smoothing makes spare states harmless. More rows than a step sees do not
+_PENALTY, _PENALTY_IN_A_MIXTURE = 0.15, 0.05
+# Fewer rows do not raise the penalty, since smoothing makes spare states harmless. More rows than a step sees do not
 # lower it.
-_FEWEST_ROWS_FOR_THE_PRICE, _MOST_ROWS_FOR_THE_PRICE = 18_000, 2**16
-# The price limits the work of the search. A model that is already trained is worth keeping at this share of it.
-_PRICE_TO_KEEP = 0.3
+_FEWEST_ROWS_FOR_THE_PENALTY, _MOST_ROWS_FOR_THE_PENALTY = 18_000, 2**16
+# The penalty limits the work of the search. A model that is already trained is worth keeping at this share of it.
+_PENALTY_TO_KEEP = 0.3
 # Another round follows if the last one gained this many times the least gain that is worth a step.
 _STEPS_OF_GAIN_A_ROUND = 4
 # A round gains about a third of the last one's gain, and takes twice its time. So the last one must also have earned
-# the price of the whole network or, where only a small part grows, this many times the price of what it added.
+# the penalty on the whole network or, where only a small part grows, this many times the penalty on what it added.
 _GROWTH_TO_EARN = 5
-# In a large network, a round that earns this many times the price of all values is followed by another without a trim.
+# In a large network, a round that earns this many times the penalty on all values is followed by another without a
+# trim.
 _CLEAR_GAIN = 8
 # All later rounds together rarely gain more than this many times the last one's gain.
 _GAINS_TO_COME = 3
@@ -141,10 +142,10 @@ class Rounds:
         self.least_gain = _STEPS_OF_GAIN_A_ROUND * least_gain
         self.judges = rows.training if rows.held_out is None else rows.held_out
         self._holds_out = rows.held_out is not None
-        price = _PRICE if task.options.components == 1 else _PRICE_IN_A_MIXTURE
-        priced_rows = min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PRICE), _MOST_ROWS_FOR_THE_PRICE)
-        self.price = (
-            task.options.parsimony * price / priced_rows * _free_share(self._variable_bases, rows.training.count)
+        penalty = _PENALTY if task.options.components == 1 else _PENALTY_IN_A_MIXTURE
+        counted_rows = min(max(rows.training.count, _FEWEST_ROWS_FOR_THE_PENALTY), _MOST_ROWS_FOR_THE_PENALTY)
+        self.penalty = (
+            task.options.parsimony * penalty / counted_rows * _free_share(self._variable_bases, rows.training.count)
         )
         self._affordable_rank = max(2, round(math.sqrt(rows.training.count / _ROWS_AN_ENTRY)))
 
@@ -195,7 +196,7 @@ class Rounds:
             return replace(search, phase="grow", first_score=trained.score), model
         if search.phase == "shrink":
             assert search.leader is not None
-            if self._profit(trained, search.leader, _PRICE_TO_KEEP) > -self.least_gain:
+            if self._profit(trained, search.leader, _PENALTY_TO_KEEP) > -self.least_gain:
                 return self._shrunk(replace(search, leader=trained), smoothing, generator)
             return self._over(search, smoothing, generator)
 
@@ -203,7 +204,7 @@ class Rounds:
             return doubled
 
         before = search.before_the_trim
-        if before is not None and self._profit(trained, before, _PRICE_TO_KEEP) < -self.least_gain:
+        if before is not None and self._profit(trained, before, _PENALTY_TO_KEEP) < -self.least_gain:
             # The held-out rows refuse the change, so go on from the model before it, and do not trim again.
             trained, search = before, replace(search, untrimmed=0)
         search = replace(search, before_the_trim=trained)
@@ -219,7 +220,7 @@ class Rounds:
         """Another split of every state, if a trim is costly and the last split gained too much for it to matter."""
         model = trained.model
         score_before = search.first_score if search.leader is None else search.leader.score
-        if trained.score - score_before < self.least_gain + _CLEAR_GAIN * self.price * model.complexity:
+        if trained.score - score_before < self.least_gain + _CLEAR_GAIN * self.penalty * model.complexity:
             return None
         if search.intervals or search.rounds + 1 >= search.most_rounds or not self._adaptation.is_costly_to_trim(model):
             return None
@@ -268,11 +269,11 @@ class Rounds:
         leader = search.leader
         if leader is None:
             return self._kept(search, trained, search.first_score)
-        if self._profit(trained, leader, _PRICE_TO_KEEP) > 0:
+        if self._profit(trained, leader, _PENALTY_TO_KEEP) > 0:
             search = self._kept(search, trained, leader.score)
         added = max(0, trained.model.complexity - leader.model.complexity)
         values_at_stake = min(trained.model.network.complexity, _GROWTH_TO_EARN * added)
-        if trained.score - leader.score > self.least_gain + self.price * values_at_stake:
+        if trained.score - leader.score > self.least_gain + self.penalty * values_at_stake:
             return search
         return replace(search, most_rounds=search.rounds)
 
@@ -281,8 +282,8 @@ class Rounds:
         return replace(search, leader=trained, gain=gain, rounds=search.rounds + 1)
 
     def _profit(self, new: Leader, old: Leader, share: float) -> float:
-        """The gain on held-out rows, less a share of the price of the values that were added."""
-        return new.score - old.score - share * self.price * (new.model.complexity - old.model.complexity)
+        """The gain on held-out rows, less a share of the penalty on the values that were added."""
+        return new.score - old.score - share * self.penalty * (new.model.complexity - old.model.complexity)
 
     def _grown(self, search: Search, generator: torch.Generator) -> tuple[Search, TreeDensity] | None:
         """The start of the next round, or None if nothing can grow."""
@@ -347,7 +348,7 @@ class Rounds:
         )
 
     def _gain_beyond(self, model: TreeDensity, cap: Cap, smoothing: Smoothing, generator: torch.Generator) -> float:
-        """What a trial with more states gains on the held-out rows, or 0 if that is less than their price."""
+        """What a trial with more states gains on the held-out rows, or 0 if that is less than their penalty."""
         larger = self._adaptation.beyond(model, cap.states, generator)
         scores = []
         for candidate in (model, larger):
@@ -358,7 +359,7 @@ class Rounds:
                 progress = step.progress
             scores.append(step.held_out or 0.0)
         gain = scores[1] - scores[0]
-        return gain if gain > self.price * (larger.complexity - model.complexity) else 0.0
+        return gain if gain > self.penalty * (larger.complexity - model.complexity) else 0.0
 
     def _scored(self, model: TreeDensity) -> Leader:
         return Leader(model, mean_log_likelihood(model, self.judges))
@@ -397,6 +398,6 @@ class Rounds:
         ties = None
         if task.options.count_trees:
             max_rank = task.options.max_rank or math.inf
-            price = _PRICE_TO_KEEP * self.price
-            ties = Ties(self._variable_bases, self._dependence, training, price, max_rank, task.tree)
-        return Adaptation(training, held_out, self.price, task.tree, self._dependence, ties)
+            penalty = _PENALTY_TO_KEEP * self.penalty
+            ties = CountTreeSearch(self._variable_bases, self._dependence, training, penalty, max_rank, task.tree)
+        return Adaptation(training, held_out, self.penalty, task.tree, self._dependence, ties)

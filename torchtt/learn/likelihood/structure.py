@@ -1,4 +1,9 @@
-"""The network from which a fit starts: its tree, from the dependence of pairs, and its first parameters."""
+"""The network from which a fit starts: its tree, from the dependence of pairs, and its first parameters.
+
+References:
+    Chow and Liu (1968), Approximating discrete probability distributions with dependence trees.
+    Liu and Van den Broeck (2021), Tractable regularization of probabilistic circuits, for the hidden Chow-Liu tree.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Local changes of a `LatentTree`: cutting an edge, dissolving a hidden node, and moving a leaf to the next node."""
+"""Local changes of a `LatentTree`: cutting an edge, dissolving a hidden node, and moving a leaf to the next node.
+
+References:
+    Zhang (2004), Hierarchical latent class models for cluster analysis.
+"""
 
 from __future__ import annotations
 
@@ -88,13 +92,13 @@ def gain_of_edge(beliefs: Beliefs, node: int, parent: int) -> Gain:
     return beliefs.probe.gain((with_edge / (beliefs.law(parent) * message).sum(0)).log())
 
 
-def dissolve_nodes(beliefs: Beliefs, price: float, price_of_a_node: float, busy: set[int]) -> None:
+def dissolve_nodes(beliefs: Beliefs, penalty: float, penalty_of_a_node: float, busy: set[int]) -> None:
     """Hand all edges of a hidden node to a neighbour, wherever that loses less than the values it saves cost.
 
     Args:
         beliefs: Those of the forest to change.
-        price: The nats a row that a stored value must earn.
-        price_of_a_node: The least that a node must earn, however few values it has.
+        penalty: The nats a row that a stored value must earn.
+        penalty_of_a_node: The least that a node must earn, however few values it has.
         busy: Nodes to leave alone. Those that change are added.
     """
     forest, candidates = beliefs.forest, []
@@ -103,7 +107,7 @@ def dissolve_nodes(beliefs: Beliefs, price: float, price_of_a_node: float, busy:
             own, heirs = forest.states(node), forest.states(heir)
             saved = own * heirs + (forest.values_a_state(node) - heirs) * (own - heirs)
             if saved > 0 and busy.isdisjoint((node, heir)):
-                cost = max(price * saved, price_of_a_node)
+                cost = max(penalty * saved, penalty_of_a_node)
                 candidates.append((loss_of_dissolving(beliefs, node, heir) / cost, node, heir))
     for loss_over_cost, node, heir in sorted(candidates):
         if loss_over_cost < 1 and busy.isdisjoint((node, heir)):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtt.leaves.normal.laws import Laws, cholesky, floored_exp, log_determinants
-from torchtt.leaves.normal.patterns import Group, Patterns
+from torchtt.leaves.normal.patterns import PatternGroup, Patterns
 
 # The most numbers in one batch of factorisations, and the most that are kept for a second use.
 _NUMBERS_AT_ONCE = 2**21
@@ -31,7 +31,7 @@ class Solved:
             observed entries or, by gaps, the slope of the distance along the gaps.
     """
 
-    group: Group
+    group: PatternGroup
     factors: Tensor
     whitened: Tensor
 
@@ -132,7 +132,7 @@ class Conditioned:
                 own = slice(law, law + 1)
                 yield from ((own, solved) for solved in self._solve_in_pieces(group.select(patterns), own))
 
-    def _solve_in_pieces(self, group: Group, which: slice) -> Iterator[Solved]:
+    def _solve_in_pieces(self, group: PatternGroup, which: slice) -> Iterator[Solved]:
         """The systems of a group under some of the laws."""
         size = len(self.laws.means[which])
         chosen_count = max(1, group.chosen.shape[1])
@@ -142,7 +142,7 @@ class Conditioned:
         for piece in group.pieces(most_rows // line, max(most_rows, self.laws.width)):
             yield self._solve(piece, which)
 
-    def _solve(self, group: Group, which: slice) -> Solved:
+    def _solve(self, group: PatternGroup, which: slice) -> Solved:
         laws = self.laws
         chosen = group.chosen
         if group.by_gaps:

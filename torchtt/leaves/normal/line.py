@@ -19,6 +19,7 @@ _NEGLIGIBLE = 1e-9
 # The quadrature covers this many standard deviations on each side, with this many points.
 _REACH = 6
 _POINTS = 49
+_COMPONENTS_IN_CACHE = 512
 _BELOW_ROUNDING = 1e-18
 # In standard deviations. By Cantelli's inequality, a median lies between these.
 _SIDES_OF_A_GUESS = (-1.0, 1.0)
@@ -129,11 +130,13 @@ class NormalMixtureLaw(Law):
         low = means - _REACH * deviations
         high = means + _REACH * deviations
         bent = (~self._warp.straight(low[None], high[None])[0]).nonzero()[:, 0]
-        means, deviations, centres = means[bent], deviations[bent], centre[rows[bent]]
-        total = torch.zeros_like(means)
-        for point, weight in zip(*normal_rule(means, _POINTS, _REACH), strict=True):
-            total = total + weight * (self._value(means + deviations * point) - centres) ** power
-        expected = expected.index_copy(0, bent, total)
+        points, weights = normal_rule(means, _POINTS, _REACH)
+        integrals = []
+        for run in bent.split(_COMPONENTS_IN_CACHE):
+            scores = torch.addcmul(means[run, None], deviations[run, None], points)
+            offsets = self._value(scores.flatten()).view_as(scores) - centre[rows[run], None]
+            integrals.append(offsets**power @ weights.to(offsets))
+        expected = expected.index_copy(0, bent, torch.cat(integrals))
         at_atoms = ((self._atoms[:, None] - centre) ** power * self._atom_probabilities).sum(0)
         return self._zeros.index_add(0, rows, probabilities * expected) + at_atoms
 

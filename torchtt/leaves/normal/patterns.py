@@ -13,7 +13,7 @@ _FLAGS_IN_A_WORD = 32
 
 
 @dataclass(frozen=True)
-class Group:
+class PatternGroup:
     """P patterns with equally many gaps, each with R places for its rows.
 
     Attributes:
@@ -28,18 +28,18 @@ class Group:
     rows: Tensor
     real: Tensor
 
-    def select(self, patterns: Tensor) -> Group:
+    def select(self, patterns: Tensor) -> PatternGroup:
         """The group of the patterns that are flagged, of shape (P,)."""
-        return Group(self.by_gaps, self.chosen[patterns], self.rows[patterns], self.real[patterns])
+        return PatternGroup(self.by_gaps, self.chosen[patterns], self.rows[patterns], self.real[patterns])
 
-    def pieces(self, most_patterns: int, most_rows: int) -> Iterator[Group]:
+    def pieces(self, most_patterns: int, most_rows: int) -> Iterator[PatternGroup]:
         """The same rows in smaller groups."""
         places = min(most_rows, self.rows.shape[1])
         patterns = max(1, min(most_patterns, most_rows // places))
         for first in range(0, len(self.rows), patterns):
             some = slice(first, first + patterns)
             for rows, real in zip(self.rows[some].split(places, 1), self.real[some].split(places, 1), strict=True):
-                yield Group(self.by_gaps, self.chosen[some], rows, real)
+                yield PatternGroup(self.by_gaps, self.chosen[some], rows, real)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Patterns:
         mostly_seen: The numbers of the rows with at least half of their entries, or None if that is all of them.
     """
 
-    groups: list[Group]
+    groups: list[PatternGroup]
     counts: Tensor
     mostly_seen: Tensor | None
 
@@ -81,7 +81,9 @@ class Patterns:
             rows = order[starts[members, None] + places.minimum(lengths - 1)]
             by_gaps = width >= 2 * gap_count
             chosen = missing[:, rows[:, 0]].T.eq(by_gaps).nonzero()[:, 1]
-            groups.append(Group(by_gaps, chosen.view(len(rows), len(chosen) // len(rows)), rows, places < lengths))
+            groups.append(
+                PatternGroup(by_gaps, chosen.view(len(rows), len(chosen) // len(rows)), rows, places < lengths)
+            )
         mostly_seen = (2 * gaps <= width).nonzero()[:, 0]
         return cls(groups, width - gaps, mostly_seen if len(mostly_seen) < len(gaps) else None)
 

@@ -28,6 +28,8 @@ _TINY = 1e-30
 class Shrinkage:
     """How many pseudo-rows pull each covariance towards something simpler.
 
+    This follows Friedman (1989), Regularized discriminant analysis.
+
     Attributes:
         pooled: Towards a multiple of the covariance pooled over all laws.
         diagonal: Towards the law's own variances without correlations.

@@ -1,6 +1,6 @@
-"""The fit of one block by itself, step by step: choose its warps, add laws while that pays, and polish them.
+"""The fit of one block by itself, step by step: choose its warps, add components while that pays, and polish them.
 
-Where it is cheap, several such mixtures are grown and their laws pooled. Their errors differ, and so partly cancel.
+Where it is cheap, several such mixtures are grown and averaged. Their errors differ, and so partly cancel.
 """
 
 from __future__ import annotations
@@ -22,23 +22,25 @@ from torchtt.leaves.gaussian import GaussianBlock, block_of
 from torchtt.leaves.normal.laws import Laws
 from torchtt.leaves.normal.rows import Parameters
 
-MOST_LAWS = 1024
-# A law needs this many rows, and one more for each variable up to the second number. Pooled covariances do the rest.
-_ROWS_FOR_A_LAW, _MOST_FURTHER_ROWS = 12, 20
-# Each round multiplies the number of laws by this, and gives them so many sweeps.
+MOST_COMPONENTS = 1024
+# A component needs this many rows, and one more for each variable up to the second number. Pooled covariances do the
+# rest.
+_ROWS_FOR_A_COMPONENT, _MOST_FURTHER_ROWS = 12, 20
+# Each round multiplies the number of components by this, and gives them so many sweeps.
 _GROWTH = 2**0.5
 _SWEEPS = 2
 # The gains in nats for each variable that justify another round, and more polish.
 _GAIN_OF_A_ROUND = 1.5e-3
 _GAIN_OF_A_POLISH = 5e-4
-# Growth waits for a gain through more rounds while a sweep is cheap, since a shape may need several laws to show.
+# Growth waits for a gain through more rounds while a sweep is cheap, since a shape may need several components to show.
 _CHEAP_SWEEP = 4e9
 _PATIENCE, _PATIENCE_WHILE_CHEAP = 2, 4
-# A costly step must gain so many times more, if it polishes or if the laws are already this short of rows.
+# A costly step must gain so many times more, if it polishes or if the components are already this short of rows.
 _COSTLY_SWEEP = 8e9
 _COSTLY_GAIN = 4
 _SCARCE = 0.75
-# Gaps and point masses cost a factorisation for each row and law. They may take this much of a sweep, about 10 seconds.
+# Missing values and point masses cost a factorisation for each row and component. They may take this much of a sweep,
+# about 10 seconds.
 _GAPS_OF_A_SWEEP = 4e11
 # Further mixtures are grown until a sweep of them all would cost this much. These are their sizes beside the first:
 # pooling removes noise, so it favours larger ones. Where all is affordable, the first leaves room for three.
@@ -48,11 +50,11 @@ FEWEST_MEMBERS = 3
 # So few rows choose the first size mostly by chance, so smaller mixtures hedge it.
 _FEW_ROWS = 600
 _MEMBER_SIZES_FOR_FEW_ROWS = (1.0, 0.2, 1.4, 0.5)
-# If growth ends with the laws this short of rows, the rows beyond the memory budget will support more of them. The best
-# number of laws grows about as this power of the number of rows.
+# If growth ends with the components this short of rows, the rows beyond the memory budget will support more of them.
+# The best number of components grows about as this power of the number of rows.
 _SHORT_OF_ROWS = 0.2
-_LAWS_BY_ROWS = 0.65
-# Strong tempering places the laws well while they grow. Once they are placed, less of it lets them sharpen.
+_COMPONENTS_BY_ROWS = 0.65
+# Strong tempering places the components well while they grow. Once they are placed, less of it lets them sharpen.
 _TEMPERING_IN_THE_STREAM = 2 / 3
 
 
@@ -61,7 +63,7 @@ class Limits:
     """What one block may spend.
 
     Attributes:
-        laws: The most laws in all.
+        components: The most normal components in all.
         steps: The most steps for one mixture.
         pools: Whether several mixtures may be grown.
         effort: Its share of all the variables, to which the work on its warps is scaled.
@@ -69,7 +71,7 @@ class Limits:
         parsimony: The caller's factor on what a larger model must earn.
     """
 
-    laws: int
+    components: int
     steps: int
     pools: bool
     effort: float
@@ -112,6 +114,11 @@ class BlockState:
         return BlockState(view=self.view, target=self.members[0].progress.size)
 
 
+def affordable_components(trainer: Trainer) -> int:
+    """How many components the mixtures that are averaged may have together, by the cost of a sweep."""
+    return int(_POOLED_SWEEP * MOST_COMPONENTS / trainer.sweep_cost(MOST_COMPONENTS))
+
+
 class BlockFit:
     """The steps that fit one block. It keeps only caches: each step maps a `BlockState` to the next.
 
@@ -128,10 +135,10 @@ class BlockFit:
     @cached_property
     def _largest(self) -> int:
         trainer = self.trainer
-        most = self.limits.laws
-        if self.limits.pools and most >= MOST_LAWS and trainer.sweep_cost(most) <= _POOLED_SWEEP:
+        most = self.limits.components
+        if self.limits.pools and most >= MOST_COMPONENTS and trainer.sweep_cost(most) <= _POOLED_SWEEP:
             most //= FEWEST_MEMBERS
-        by_rows = trainer.training.count / (_ROWS_FOR_A_LAW + min(trainer.width, _MOST_FURTHER_ROWS))
+        by_rows = trainer.training.count / (_ROWS_FOR_A_COMPONENT + min(trainer.width, _MOST_FURTHER_ROWS))
         by_gaps = _GAPS_OF_A_SWEEP / self.limits.parsimony / max(1.0, trainer.gap_cost * trainer.training.count)
         return max(1, int(min(most, by_rows, by_gaps)))
 
@@ -165,7 +172,7 @@ class BlockFit:
         growing = state.stage == "grow"
         best = state.best
         worthwhile, patience = self._demands(size, growing)
-        # A single law is much cheaper to finish and to query, so more must beat it by more than noise.
+        # A single component is much cheaper to finish and to query, so more must beat it by more than noise.
         margin = worthwhile if growing and best is not None and best.progress.size == 1 else 0.0
         if best is None or current.score > best.score + margin or (growing and state.target):
             best = current
@@ -200,7 +207,7 @@ class BlockFit:
         if state.awaits_stream:
             return self._finished(state, best)
         size = best.progress.size
-        target = min(self.limits.laws, int(size * self.limits.more_rows**_LAWS_BY_ROWS))
+        target = min(self.limits.components, int(size * self.limits.more_rows**_COMPONENTS_BY_ROWS))
         if target >= _GROWTH * size and self.trainer.scarcity(size, self.trainer.training.count) > _SHORT_OF_ROWS:
             return replace(state, current=best, target=target, awaits_stream=True)
         return replace(state, stage="polish", current=best, bar=best.score, stale=0)
@@ -212,7 +219,7 @@ class BlockFit:
         if self.limits.pools and first > 1 and len(members) < len(_MEMBER_SIZES) and state.steps < self.limits.steps:
             sizes = _MEMBER_SIZES_FOR_FEW_ROWS if self.trainer.training.count < _FEW_ROWS else _MEMBER_SIZES
             target = min(self._largest, math.ceil(first * sizes[len(members)]))
-            if total + target <= self.limits.laws and self.trainer.sweep_cost(total + target) <= _POOLED_SWEEP:
+            if total + target <= self.limits.components and self.trainer.sweep_cost(total + target) <= _POOLED_SWEEP:
                 return BlockState(view=state.view, target=target, members=members)
         # Plain EM over the stream would undo the tempering.
         is_tempered = self.trainer.scarcity(first, self.trainer.training.count) > _SHORT_OF_ROWS / 4
@@ -229,7 +236,7 @@ class BlockFit:
         return replace(state, members=(member,), streamed_rows=folds.count)
 
     def result(self, state: BlockState, with_held_out: bool) -> tuple[GaussianBlock, Tensor]:
-        """The best block so far, and the weights (N,) of its laws.
+        """The best block so far, and the weights (N,) of its components.
 
         Args:
             state: After at least one step.

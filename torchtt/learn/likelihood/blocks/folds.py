@@ -1,8 +1,11 @@
-"""EM for one block by itself, in which no row is judged by laws that it helped to make.
+"""EM for one block by itself, in which no row is judged by components that it helped to make.
 
-The rows are dealt into folds, and each fold keeps its own sums. A fold's rows meet the laws of the other folds' sums.
-In many dimensions a law fits its own rows far better than new ones, so plain EM would hold every row where it started,
-and would learn tails that are too light. The same folds show whether more or less shrinkage would help.
+The rows are dealt into folds, and each fold keeps its own sums. A fold's rows meet the components of the other folds'
+sums. In many dimensions a component fits its own rows far better than new ones, so plain EM would hold every row where
+it started, and would learn tails that are too light. The same folds show whether more or less shrinkage would help.
+
+References:
+    Shinozaki and Ostendorf (2008), Cross-validation and aggregated EM training for robust parameter estimation.
 """
 
 from __future__ import annotations
@@ -24,17 +27,19 @@ from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows
 from torchtt.leaves.normal.statistics import LEAST_SHARE, Shrinkage, Statistics, first_scales, shrunk
 
 FOLDS = 4
-# A run of rows is long enough for its products to dwarf the cost of its sums, and short enough to hold for 1,024 laws.
+# A run of rows is long enough for its products to dwarf the cost of its sums, and short enough to hold for 1,024
+# components.
 ROWS_IN_A_RUN = 8192
-# Each law is credited with this many rows more than it has, so that none has weight 0.
+# Each component is credited with this many rows more than it has, so that none has weight 0.
 _PRIOR_ROWS = 0.5
 # A pull changes by at most e³ at a time. The change grows while its direction holds, and halves when it turns.
 _LEAST_NOTCH, _FIRST_NOTCH, _LARGEST_NOTCH = 0.1, 1.0, 3.0
 _NOTCH_GROWTH = 1.3
 _WEAKEST_PULL, _STRONGEST_PULL = 1e-9, 1e7
-# Without any pull towards the pooled covariance, a law with fewer rows than variables would be singular.
+# Without any pull towards the pooled covariance, a component with fewer rows than variables would be singular.
 _WEAKEST_POOLING = 0.003
-# Tempering gives every law a faint share of every row. Those below this times (1 - power) cost time and add nothing.
+# Tempering gives every component a faint share of every row. Those below this times (1 - power) cost time and add
+# nothing.
 _FAINT_TEMPERED_SHARE = 0.07
 _RULED_OUT = -30.0
 _MULTIPLIER = -0x61C8864680B583EB  # 2**64 divided by the golden ratio, as a signed integer
@@ -53,7 +58,7 @@ class View:
         atoms: Their point masses.
         floor: The least variance of each score.
         companions: Pairs of a categorical variable and its number of categories. The block does not cover these, but
-            its laws are fitted together with them, so that the laws tell their categories apart.
+            its components are fitted together with them, so that the components tell their categories apart.
     """
 
     columns: list[int]
@@ -75,9 +80,9 @@ class View:
         first = int(own.max()) + 1 if len(own) else 0
         return torch.cat([own, *(own.new_full((size,), first + n) for n, (_, size) in enumerate(self.companions))])
 
-    def first_outcomes(self, most_laws: int) -> Tensor:
-        """Log-probabilities (N, C) that give each category of the first companion its own law, if there is room."""
-        if not self.companions or self.companions[0][1] > most_laws:
+    def first_outcomes(self, most_components: int) -> Tensor:
+        """Log-probabilities (N, C) that give each category of the first companion a component, if there is room."""
+        if not self.companions or self.companions[0][1] > most_components:
             return self.floor.new_zeros(1, len(self.owners))
         size = self.companions[0][1]
         first = len(self.owners) - sum(categories for _, categories in self.companions)
@@ -109,15 +114,15 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Progress:
-    """A mixture of laws while it trains: each fold's sums, and the shrinkage that turns sums into laws."""
+class FoldSums:
+    """A mixture of components while it trains: each fold's sums, and the shrinkage that turns sums into components."""
 
     folds: tuple[Sums, ...]
     tuning: Tuning
 
     @property
     def size(self) -> int:
-        """The number of laws."""
+        """The number of components."""
         return len(self.folds[0][0])
 
     def total(self) -> list[Tensor]:
@@ -142,10 +147,10 @@ class Mixed:
         return cls(parameters, rows / rows.sum(), sum(size for _, size in view.companions))
 
     def posterior(self, rows: ScoredRows, dtype: torch.dtype, power: float = 1.0) -> tuple[Expectation, Tensor, Tensor]:
-        """The expectation step. A ``power`` below 1 shares each row among more laws.
+        """The expectation step. A ``power`` below 1 shares each row among more components.
 
         Returns:
-            The functions at the rows, each law's share (N, n) of each row, and the rows' log-likelihoods (n,).
+            The functions at the rows, each component's share (N, n) of each row, and the rows' log-likelihoods (n,).
         """
         expectation = Expectation(self.parameters, rows, dtype)
         joint = expectation.log_values + self.weights.log().to(dtype)[:, None]
@@ -155,7 +160,7 @@ class Mixed:
         if power != 1:
             joint *= power
             if self.companion_outcomes:
-                # Tempering is for the covariances. It must not blur which category a law stands for.
+                # Tempering is for the covariances. It must not blur which category a component stands for.
                 own = slice(-self.companion_outcomes, None)
                 joint.addmm_(
                     self.parameters.log_outcomes[:, own].to(dtype), rows.outcomes[own].to(dtype), alpha=1 - power
@@ -216,28 +221,28 @@ class Folds:
             add_up(mixed.terms(*run, self.dtype, power) for run in self._fold(fold, wanted_rows))
         )
 
-    def fitted(self, progress: Progress) -> Mixed:
+    def fitted(self, progress: FoldSums) -> Mixed:
         """The mixture that all folds give together."""
         return Mixed.fitted(progress.total(), self.count, progress.tuning.shrinkage, self.view)
 
-    def start(self, sample: Tensor, scales: int, wanted_rows: float, most_laws: int) -> Progress:
-        """One law, or one for each category of the first companion, from rows (d, m) that all processes share."""
+    def start(self, sample: Tensor, scales: int, wanted_rows: float, most_components: int) -> FoldSums:
+        """One component, or one for each category of the first companion, from rows (d, m) that all processes share."""
         scores = self.view.scored(sample).scores
         means, covariance = _pairwise_moments(scores, self.view.floor)
         first = first_scales(scales, scores)[None]
         laws = Laws(means[None], cholesky(covariance)[None], first, torch.ones_like(first) / scales)
-        log_outcomes = self.view.first_outcomes(most_laws)
+        log_outcomes = self.view.first_outcomes(most_components)
         copies = torch.zeros(len(log_outcomes), dtype=torch.int64, device=scores.device)
         mixed = Mixed(Parameters(laws.select(copies), log_outcomes), scores.new_ones(len(copies)))
         folds = tuple(self._terms(mixed, fold, wanted_rows, 1.0)[:-2] for fold in range(FOLDS))
         width = laws.width
-        return Progress(folds, Tuning(Shrinkage(pooled=width / 2, diagonal=0.01, pooled_diagonal=width**2 / 2000)))
+        return FoldSums(folds, Tuning(Shrinkage(pooled=width / 2, diagonal=0.01, pooled_diagonal=width**2 / 2000)))
 
-    def sweep(self, progress: Progress, wanted_rows: float, power: float) -> tuple[Progress, float]:
+    def sweep(self, progress: FoldSums, wanted_rows: float, power: float) -> tuple[FoldSums, float]:
         """Renew each fold's sums in turn.
 
         Returns:
-            The new progress, and the mean log-likelihood of the rows under the laws of the other folds.
+            The new progress, and the mean log-likelihood of the rows under the components of the other folds.
         """
         folds = list(progress.folds)
         tuning = progress.tuning
@@ -249,10 +254,10 @@ class Folds:
             log_likelihood += float(own_log_likelihood)
             weight += float(own_weight)
             tuning = tuning.moved(self._slopes(mixed.parameters.laws, others, folds[fold], tuning.shrinkage))
-        return Progress(tuple(folds), tuning), log_likelihood / weight
+        return FoldSums(tuple(folds), tuning), log_likelihood / weight
 
     def _slopes(self, laws: Laws, fitted_to: Sums, judged_on: Sums, shrinkage: Shrinkage) -> list[float]:
-        """How the likelihood of one fold changes with each pull on the laws that the other folds gave."""
+        """How the likelihood of one fold changes with each pull on the components that the other folds gave."""
         own = Statistics(*judged_on[:-1])
         others = Statistics(*fitted_to[:-1])
         offsets = own.moments[:, 1:, :1] - own.moments[:, :1, :1] / 2 * laws.means[:, :, None]
@@ -306,7 +311,7 @@ class StreamedFolds(Folds):
             waiting[:] = [waiting[0].select(slice(0))]
 
         def take(chunk: Rows) -> Iterator[list[Tensor]]:
-            # The sums of many laws are large, so the fold's rows are saved up until they fill a run.
+            # The sums of many components are large, so the fold's rows are saved up until they fill a run.
             own = chunk.select((_hashes(chunk.x, 0) % FOLDS == fold).nonzero()[:, 0])
             if waiting and sum(map(len, waiting)) + len(own) > ROWS_IN_A_RUN:
                 add_waiting()

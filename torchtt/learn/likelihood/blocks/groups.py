@@ -33,11 +33,11 @@ _ROUNDS = 4
 
 
 @dataclass(frozen=True)
-class Ties:
+class Correlations:
     """The dependence among k variables.
 
     Attributes:
-        scores: Each variable's standardised normal scores, with 0 for gaps: (k, n).
+        scores: Each variable's standardised normal scores, with 0 for missing values: (k, n).
         pairs: For each pair, the number of rows that show both.
         linear: The correlations of the scores, times the root of that number. They are standard normal by chance.
         curved: The sum of such squares over all pairs of polynomials.
@@ -51,8 +51,8 @@ class Ties:
     freedom: int
 
     @classmethod
-    def of(cls, sample: Tensor) -> Ties:
-        """From rows of shape (k, n) with gaps."""
+    def of(cls, sample: Tensor) -> Correlations:
+        """From rows of shape (k, n) with missing values."""
         width = len(sample)
         sample = thinned(sample, min(_MOST_ROWS, _MOST_NUMBERS // width))
         seen = ~sample.isnan()
@@ -79,7 +79,7 @@ class Ties:
         width, count = self.scores.shape
         chance = _FALSE_ALARMS / (width * (width - 1) / 2)
         linked = self.linear**2 > special.chdtri(1, chance)
-        # Products of polynomials have heavier tails than the chi-squared law allows for.
+        # Products of polynomials have heavier tails than the chi-squared distribution allows for.
         linked |= self.curved > special.chdtri(self.freedom, chance**1.5)
         linked &= self.strength > _LEAST_TIE
         labels = _components(linked)
@@ -160,7 +160,7 @@ def thinned(sample: Tensor, limit: int) -> Tensor:
 
 
 def mid_levels(sample: Tensor) -> Tensor:
-    """The share of each variable's values below each entry, with half of the equal ones; 1/2 for gaps."""
+    """The share of each variable's values below each entry, with half of the equal ones; 1/2 for missing values."""
     missing = sample.isnan()
     known = sample.masked_fill(missing, math.inf).contiguous()
     ordered = known.sort(1).values

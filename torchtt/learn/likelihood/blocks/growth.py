@@ -1,4 +1,4 @@
-"""More laws from fewer: the heaviest are split in two, and those that no row wants are dropped."""
+"""More components from fewer: the heaviest are split in two, and those that no row wants are dropped."""
 
 from __future__ import annotations
 
@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 
 from torchtt._support.draws import normals
-from torchtt.learn.likelihood.blocks.folds import Progress, Sums
+from torchtt.learn.likelihood.blocks.folds import FoldSums, Sums
 from torchtt.leaves.normal.laws import Laws
 
-# The two halves start this many standard deviations to either side, along a long axis of the law.
+# The two halves start this many standard deviations to either side, along a long axis of the component.
 _OFFSET = 0.7
 # A few rounds of the power method find a long axis, and a different one in each run.
 _POWER_ROUNDS = 3
-# The halves also differ in shape by about this many nats, since laws with one mean may still differ in that.
+# The halves also differ in shape by about this many nats, since components with one mean may still differ in that.
 _RESHAPING = 0.5
 _FEWEST_ROWS = 1.0
 
 
-def grown(progress: Progress, laws: Laws, rows: Tensor, size: int, generator: torch.Generator) -> Progress:
-    """The sums of about ``size`` laws, from those of laws that have ``rows`` (N,) rows each.
+def grown(progress: FoldSums, laws: Laws, rows: Tensor, size: int, generator: torch.Generator) -> FoldSums:
+    """The sums of about ``size`` components, from those of components that have ``rows`` (N,) rows each.
 
-    A half's rows are an affine image of the law's, so its sums follow without a pass over the rows.
+    A half's rows are an affine image of the component's, so its sums follow without a pass over the rows.
     """
     order = rows.argsort(descending=True, stable=True)
     alive = order[: max(1, int((rows >= _FEWEST_ROWS).sum()))]
@@ -41,7 +41,7 @@ def grown(progress: Progress, laws: Laws, rows: Tensor, size: int, generator: to
 
 
 def _halves(laws: Laws, generator: torch.Generator) -> Tensor:
-    """Maps of (1, z) that take each of N laws to its first half, and then to its second: (2N, k + 1, k + 1)."""
+    """Maps of (1, z) that take each of N components to its first half, and then to its second: (2N, k + 1, k + 1)."""
     size, width = laws.means.shape
     axes = normals((size, width, 1), generator).to(laws.means)
     for _ in range(_POWER_ROUNDS):

@@ -28,11 +28,11 @@ _BIN_WIDTH, _REACH = 0.45, 2.25
 def pair_misfit(
     block: GaussianBlock, weights: Tensor, sample: Tensor, pairs: list[tuple[int, int]], generator: torch.Generator
 ) -> float:
-    """Roughly the sum over some pairs of the divergence, in nats, of the data's binned law from the block's.
+    """Roughly the sum over some pairs of the divergence, in nats, of the data's binned histogram from the block's.
 
     Args:
         block: The fitted block, on the CPU.
-        weights: Those of its laws.
+        weights: Those of its components.
         sample: Rows (k, n) of its variables, on the CPU.
         pairs: Positions among those variables.
         generator: The source of the block's draws.
@@ -52,7 +52,7 @@ def pair_misfit(
         for half in cells.split(count, 1)
     )
     total = real + drawn
-    # For two samples of one law, each occupied cell's term has the mean 1.
+    # For two samples of one component, each occupied cell's term has the mean 1.
     terms = (real - drawn).square() / total.clamp_min(1) - (total > 0).double()
     return float(terms.sum()) / count
 

@@ -92,7 +92,7 @@ def _scores(sample: Tensor) -> Tensor:
 
 
 def _explained(scores: Tensor, codes: Tensor, size: int) -> Tensor:
-    """The sum of squares between categories, for each line of scores (k, n). The code -1 is a gap."""
+    """The sum of squares between categories, for each line of scores (k, n). The code -1 is a missing value."""
     sums = scores.new_zeros(len(scores), size + 1).index_add_(1, codes + 1, scores)[:, 1:]
     counts = (codes + 1).bincount(minlength=size + 1)[1:]
     between = (sums.square() / counts.clamp_min(1)).sum(1)

@@ -16,8 +16,15 @@ from torchtt.bases import Basis, Spline
 from torchtt.density import TreeDensity
 from torchtt.learn.data import Data
 from torchtt.learn.likelihood.blocks import misfit, neighbours, small
-from torchtt.learn.likelihood.blocks.fit import FEWEST_MEMBERS, MOST_LAWS, BlockFit, BlockState, Limits
-from torchtt.learn.likelihood.blocks.groups import Ties
+from torchtt.learn.likelihood.blocks.fit import (
+    FEWEST_MEMBERS,
+    MOST_COMPONENTS,
+    BlockFit,
+    BlockState,
+    Limits,
+    affordable_components,
+)
+from torchtt.learn.likelihood.blocks.groups import Correlations
 from torchtt.learn.likelihood.blocks.trainer import Trainer
 from torchtt.learn.likelihood.blocks.warp_trials import trial_score
 from torchtt.learn.likelihood.options import LikelihoodOptions
@@ -32,8 +39,10 @@ from torchtt.tree import DimensionTree
 MOST_VARIABLES = 2048
 """The most continuous variables among which blocks are sought. A block's cost grows with the cube of its width."""
 
-# A block whose states must also pass through a tree can use fewer laws than one that is the whole model.
-_MOST_LAWS_BESIDE_OTHERS = 256
+# A block whose states must also pass through a tree can use fewer components than one that is the whole model.
+_MOST_COMPONENTS_BESIDE_OTHERS = 256
+# The networks of a mixture share this many components, or as many as a pool could afford. Queries pay for all.
+_COMPONENTS_IN_ALL, _FEWEST_COMPONENTS_A_NETWORK = 400, 64
 # While it trains, a block holds about sixteen float64 copies of its covariances.
 _BYTES_FOR_A_COVARIANCE_ENTRY = 128
 # A column with fewer distinct values, apart from its point masses, is a job for a spline.
@@ -63,7 +72,7 @@ Groups = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class FittedBlock:
-    """A block, the weights (N,) of its laws, and its variables."""
+    """A block, the weights (N,) of its components, and its variables."""
 
     leaf: GaussianBlock
     weights: Tensor
@@ -115,8 +124,8 @@ class Planner:
         return eligible
 
     @cached_property
-    def _ties(self) -> Ties:
-        return Ties.of(self.data.common_sample[self._eligible])
+    def _correlations(self) -> Correlations:
+        return Correlations.of(self.data.common_sample[self._eligible])
 
     def _variables(self, groups: Sequence[Sequence[int]]) -> Groups:
         return tuple(tuple(self._eligible[position] for position in group) for group in groups)
@@ -129,7 +138,7 @@ class Planner:
         """The groups of dependent variables."""
         if not self.allowed or len(self._eligible) < 2:
             return ()
-        return self.data.group.gather(self._variables(self._ties.groups()))[0]
+        return self.data.group.gather(self._variables(self._correlations.groups()))[0]
 
     @cached_property
     def small_blocks(self) -> tuple[FittedBlock, ...]:
@@ -146,8 +155,8 @@ class Planner:
         sample = self.data.common_sample[list(group), : 2 * _ROWS_OF_A_DIVISION].cpu()
         training, held_out = sample.tensor_split(2, 1)
         positions = self._positions(group)
-        strength = self._ties.strength[np.ix_(positions, positions)]
-        blocks = small.Agglomeration(training, strength, self.options.max_components or MOST_LAWS).blocks()
+        strength = self._correlations.strength[np.ix_(positions, positions)]
+        blocks = small.Agglomeration(training, strength, self.options.max_components or MOST_COMPONENTS).blocks()
         if not blocks:
             return []
         trainer = Trainer(
@@ -187,7 +196,7 @@ class Planner:
         if not one_rival and (misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1)):
             rivals.append(())
         if divides:
-            parts = [self._ties.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
+            parts = [self._correlations.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
             rivals.append(tuple(sorted(group for part in parts for group in self._variables(part))))
         return self.data.group.gather(tuple(rivals))[0]
 
@@ -200,7 +209,7 @@ class Planner:
             weights = block.weights.cpu()
             sample = self.data.common_sample[columns].cpu()
             places = {position: place for place, position in enumerate(positions)}
-            pairs = [(places[first], places[second]) for first, second in self._ties.links(positions)]
+            pairs = [(places[first], places[second]) for first, second in self._correlations.links(positions)]
             unexplained += misfit.pair_misfit(leaf, weights, sample, pairs, self.generator("misfit"))
             gain += misfit.gain_over_independence(leaf, weights, sample, held_out[columns].cpu())
         blocked = sum(len(block.columns) for block in blocks)
@@ -233,22 +242,6 @@ class Planner:
         columns = list(design[number])
         options = self.options
         sizes = {variable: basis.size for variable, basis in enumerate(self.bases) if basis and basis.discrete}
-        most_laws = MOST_LAWS if self.is_whole(design) else _MOST_LAWS_BESIDE_OTHERS
-        # The components of a mixture are averaged, so enough of them stand in for the members of a pool.
-        pools = self.is_whole(design) and self.data.whole and options.components < FEWEST_MEMBERS
-        if options.components >= FEWEST_MEMBERS:
-            most_laws = min(most_laws, MOST_LAWS // FEWEST_MEMBERS)
-        by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
-        is_everything = options.components == 1 and self.is_whole(design)
-        kept = sum(self.data.group.gather(len(self.data.sample)))
-        limits = Limits(
-            laws=max(1, min(most_laws, by_memory, options.max_components or most_laws)),
-            steps=options.max_steps,
-            pools=pools,
-            effort=len(columns) / self.data.d,
-            more_rows=self.data.rows / kept if is_everything else 1.0,
-            parsimony=options.parsimony,
-        )
         trainer = Trainer(
             columns,
             Atoms.of([self.atoms()[variable] for variable in columns], self.data.device),
@@ -256,6 +249,24 @@ class Planner:
             *rows,
             generator=lambda *keys: self.generator("block", component, columns[0], *keys),
             dtype=torch.float64 if options.full_batch else torch.float32,
+        )
+        is_whole = self.is_whole(design)
+        # The networks of a mixture are averaged, so enough of them stand in for the members of a pool.
+        pools = is_whole and self.data.whole and options.components < FEWEST_MEMBERS
+        most_components = MOST_COMPONENTS if is_whole else _MOST_COMPONENTS_BESIDE_OTHERS
+        if options.components > 1 and not pools:
+            in_all = max(_COMPONENTS_IN_ALL, affordable_components(trainer) if is_whole else 0)
+            share = max(_FEWEST_COMPONENTS_A_NETWORK, in_all // options.components)
+            most_components = min(most_components, share, MOST_COMPONENTS // FEWEST_MEMBERS)
+        by_memory = options.memory // (_BYTES_FOR_A_COVARIANCE_ENTRY * (len(columns) + 1) ** 2)
+        kept = sum(self.data.group.gather(len(self.data.sample)))
+        limits = Limits(
+            components=max(1, min(most_components, by_memory, options.max_components or most_components)),
+            steps=options.max_steps,
+            pools=pools,
+            effort=len(columns) / self.data.d,
+            more_rows=self.data.rows / kept if is_whole and options.components == 1 else 1.0,
+            parsimony=options.parsimony,
         )
         return BlockFit(trainer, limits)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtt.bases.warp import Warps
-from torchtt.learn.likelihood.blocks.folds import FOLDS, Folds, Progress, View, runs_of
+from torchtt.learn.likelihood.blocks.folds import FOLDS, Folds, FoldSums, View, runs_of
 from torchtt.learn.likelihood.blocks.growth import grown
 from torchtt.learn.rows import Rows, add_up
 from torchtt.leaves.normal.atoms import Atoms
@@ -18,23 +18,24 @@ from torchtt.leaves.normal.patterns import pattern_numbers
 from torchtt.leaves.normal.rows import ScoredRows, variance_floor
 
 FEWEST_ROWS_IN_A_SWEEP = 16_384
-"""While laws grow, a sweep takes only as many rows as they can use, but at least so many."""
-_ROWS_FOR_A_LAW_AND_VARIABLE = 30
+"""While components grow, a sweep takes only as many rows as they can use, but at least so many."""
+_ROWS_FOR_A_COMPONENT_AND_VARIABLE = 30
 _MOST_NUMBERS_IN_THE_SAMPLE = 2**23
 _MOST_SCALES = 16
 _ROWS_THAT_SHOW_THE_GAPS = 4096
-# With few rows for each law and variable, each row is shared among more laws, by a power of the posterior below 1.
-# Posteriors are sharper in more dimensions, so the lowest power is this over the root of the width, within bounds.
+# With few rows for each component and variable, each row is shared among more components, by a power of the posterior
+# below 1. Posteriors are sharper in more dimensions, so the lowest power is this over the root of the width, within
+# bounds.
 _TEMPERING = 2.1
 _LOWEST_POWER, _HIGHEST_POWER = 0.28, 0.8
-_FEW_ROWS_FOR_A_LAW_AND_VARIABLE = 10
+_FEW_ROWS_FOR_A_COMPONENT_AND_VARIABLE = 10
 
 
 @dataclass(frozen=True)
 class Scored:
     """A mixture in training, with the mean log-likelihoods of the training rows and of the held-out ones."""
 
-    progress: Progress
+    progress: FoldSums
     training: float
     score: float
 
@@ -68,7 +69,7 @@ class Trainer:
 
     @property
     def scales(self) -> int:
-        """Their number in each law. More variables pin a row's scale down more sharply, so there must be more."""
+        """Their number in each component. More variables pin a row's scale down more sharply, so there must be more."""
         return min(_MOST_SCALES, 1 + round(self.width**0.5))
 
     @cached_property
@@ -91,7 +92,7 @@ class Trainer:
 
     @cached_property
     def gap_cost(self) -> float:
-        """What the gaps of an average row cost under one law, as measured."""
+        """What the missing values of an average row cost under one component, as measured."""
         missing = self.smooth[:, :_ROWS_THAT_SHOW_THE_GAPS].isnan()
         gaps = missing.sum(0).double()
         size = gaps.minimum(self.width - gaps)
@@ -100,29 +101,29 @@ class Trainer:
         return float(((gaps > 0) * (factorisation + 20 * size * self.width + 1e3)).mean())
 
     def cost(self, size: int, rows: float) -> float:
-        """Roughly, that of one sweep of ``size`` laws over some rows."""
+        """Roughly, that of one sweep of ``size`` components over some rows."""
         for_a_row = self.width**2 + 150 * self.scales + self.gap_cost
         return size * (rows * for_a_row + 8 * FOLDS * self.width**3)
 
     def wanted_rows(self, size: int) -> float:
-        """The rows for a sweep while the laws grow."""
-        return max(FEWEST_ROWS_IN_A_SWEEP, _ROWS_FOR_A_LAW_AND_VARIABLE * size * self.width)
+        """The rows for a sweep while the components grow."""
+        return max(FEWEST_ROWS_IN_A_SWEEP, _ROWS_FOR_A_COMPONENT_AND_VARIABLE * size * self.width)
 
     def sweep_cost(self, size: int) -> float:
         """That of such a sweep."""
         return self.cost(size, min(self.training.count, self.wanted_rows(size)))
 
     def scarcity(self, size: int, count: float) -> float:
-        """1 where ``count`` rows leave each law few rows for each variable, and less where it has more."""
-        return _FEW_ROWS_FOR_A_LAW_AND_VARIABLE * (size - 1) * self.width / count
+        """1 where ``count`` rows leave each component few rows for each variable, and less where it has more."""
+        return _FEW_ROWS_FOR_A_COMPONENT_AND_VARIABLE * (size - 1) * self.width / count
 
     def power(self, size: int, count: float) -> float:
-        """The power of the posterior with which ``size`` laws share ``count`` rows."""
+        """The power of the posterior with which ``size`` components share ``count`` rows."""
         lowest = min(_HIGHEST_POWER, max(_LOWEST_POWER, _TEMPERING / self.width**0.5))
         return lowest ** (min(1.0, self.scarcity(size, count)) ** 0.5)
 
     def swept(
-        self, folds: Folds, progress: Progress, sweeps: int, wanted_rows: float, tempering: float = 1.0
+        self, folds: Folds, progress: FoldSums, sweeps: int, wanted_rows: float, tempering: float = 1.0
     ) -> Scored:
         """A mixture after some more sweeps. A ``tempering`` below 1 brings the power nearer to 1."""
         power = self.power(progress.size, folds.count) ** tempering
@@ -135,7 +136,7 @@ class Trainer:
         total = add_up([mixed.posterior(rows, self.dtype)[2] @ weights] for rows, weights in runs)
         return Scored(progress, training, float(self.held_out.group.sum(total)[0]))
 
-    def grown(self, folds: Folds, progress: Progress, size: int, *keys: object) -> Progress:
-        """A mixture with about ``size`` laws. The keys seed the directions in which its laws are split."""
+    def grown(self, folds: Folds, progress: FoldSums, size: int, *keys: object) -> FoldSums:
+        """A mixture with about ``size`` components. The keys seed the directions in which its components are split."""
         rows = torch.stack([sums[1] for sums in progress.folds]).sum((0, 2)) * folds.count
         return grown(progress, folds.fitted(progress).parameters.laws, rows, size, self.generator(*keys))

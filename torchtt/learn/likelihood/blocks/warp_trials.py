@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from torchtt.bases.warp import Warps
 from torchtt.learn.likelihood.blocks import warping
-from torchtt.learn.likelihood.blocks.folds import Folds, Progress, View
+from torchtt.learn.likelihood.blocks.folds import Folds, FoldSums, View
 from torchtt.learn.likelihood.blocks.trainer import FEWEST_ROWS_IN_A_SWEEP, Scored, Trainer
 
 # Straight warps keep moments exact, so others must win by this many nats for each variable.
@@ -19,8 +19,8 @@ _CLEARLY_STRAIGHT = 0.06
 # What a sweep of a trial may cost, and all the steps that stretch the warps.
 _TRIAL_SWEEP = 1.5e9
 _STRETCHING = 1.5e11
-_MOST_LAWS = 64
-_ROWS_FOR_A_LAW = 100
+_MOST_COMPONENTS = 64
+_ROWS_FOR_A_COMPONENT = 100
 _FEWEST_STEPS, _MOST_STEPS = 15, 240
 _ROWS_FOR_A_STEP = 8
 _BATCH_SIZE = 1536
@@ -37,8 +37,8 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
         max_steps: The fit's limit on steps, which also limits the stretching.
     """
     rows = min(trainer.training.count, FEWEST_ROWS_IN_A_SWEEP)
-    by_rows = effort**0.5 * rows / max(_ROWS_FOR_A_LAW, 2 * _ROWS_FOR_A_VARIABLE * trainer.width)
-    size = max(1, int(min(_MOST_LAWS, by_rows, effort * _TRIAL_SWEEP / trainer.cost(1, rows))))
+    by_rows = effort**0.5 * rows / max(_ROWS_FOR_A_COMPONENT, 2 * _ROWS_FOR_A_VARIABLE * trainer.width)
+    size = max(1, int(min(_MOST_COMPONENTS, by_rows, effort * _TRIAL_SWEEP / trainer.cost(1, rows))))
     normal = warping.normal_scores(trainer.smooth)
 
     bare = warping.straightened(normal)
@@ -54,7 +54,7 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
         view = normal_view
         trial = normal_trial
         score = normal_trial.score
-    # Where several laws do no better than one, the scores are elliptical already and there is nothing to stretch.
+    # Where several components do no better than one, the scores are elliptical already and there is nothing to stretch.
     if size > 1 and trial.score < _trial(trainer, view.warps, 1)[1].score + _GAIN_OF_A_WARP * trainer.width:
         return view
 
@@ -68,27 +68,27 @@ def chosen_view(trainer: Trainer, effort: float, max_steps: int) -> View:
 def trial_score(trainer: Trainer) -> float:
     """The held-out score of a small mixture, under straight warps or normal scores, whichever is better."""
     normal = warping.normal_scores(trainer.smooth)
-    size = max(1, min(_MOST_LAWS, int(trainer.training.count / _ROWS_FOR_A_LAW)))
+    size = max(1, min(_MOST_COMPONENTS, int(trainer.training.count / _ROWS_FOR_A_COMPONENT)))
     return max(
         _trial(trainer, warps, size)[1].score for warps in (warping.straight_line(normal), warping.with_tails(normal))
     )
 
 
 def _trial(trainer: Trainer, warps: Warps, size: int) -> tuple[View, Scored]:
-    """A mixture of at most ``size`` laws under some warps, grown quickly on few rows."""
+    """A mixture of at most ``size`` components under some warps, grown quickly on few rows."""
     view = trainer.view(warps)
     folds = Folds(trainer.training, view, trainer.dtype)
-    progress = folds.start(trainer.sample, trainer.scales, FEWEST_ROWS_IN_A_SWEEP, most_laws=1)
+    progress = folds.start(trainer.sample, trainer.scales, FEWEST_ROWS_IN_A_SWEEP, most_components=1)
     for doubling in range(1, size.bit_length()):
         progress = folds.sweep(progress, FEWEST_ROWS_IN_A_SWEEP, 1.0)[0]
         progress = trainer.grown(folds, progress, 2**doubling, "trial", doubling)
-    # A single law needs no sweeps to settle, only to tune its shrinkage.
+    # A single component needs no sweeps to settle, only to tune its shrinkage.
     sweeps = 3 if trainer.cost(size, FEWEST_ROWS_IN_A_SWEEP) < 4 * _TRIAL_SWEEP else 1
     return view, trainer.swept(folds, progress, sweeps, FEWEST_ROWS_IN_A_SWEEP)
 
 
 def _stretched(
-    trainer: Trainer, bare: Warps, view: View, progress: Progress, effort: float, max_steps: int
+    trainer: Trainer, bare: Warps, view: View, progress: FoldSums, effort: float, max_steps: int
 ) -> Warps | None:
     """None where the rows are too few to tell, the steps would cost too much, or wild values lie beyond the tails."""
     count = trainer.sample.shape[1]

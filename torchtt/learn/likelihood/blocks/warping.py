@@ -2,7 +2,7 @@
 
 Straight warps keep linear ties exact. Normal scores make each variable normal by itself, but they bend the ties. From
 the better of the two, each piece of each warp is stretched by gradient steps on the likelihood of a small mixture,
-whose laws follow by EM.
+whose components follow by EM.
 """
 
 from __future__ import annotations
@@ -24,12 +24,12 @@ from torchtt.leaves.normal.statistics import Shrinkage
 # The inner knots leave this many rows beyond them on each side. The outer knots are the extremes.
 _ROWS_IN_A_TAIL = 8
 # A warp goes on straight for this many units of score. Logarithmic tails any nearer would turn the heavy tails of the
-# laws into astronomical draws and means.
+# components into astronomical draws and means.
 STRAIGHT_TAIL = 1000.0
 _LARGEST_VALUE = 1e306
 _LARGEST_LOG_STRETCH = 3.0
-# So many laws make heavy tails by themselves, and a step takes half the time without scales.
-_LAWS_THAT_NEED_NO_SCALES = 16
+# So many components make heavy tails by themselves, and a step takes half the time without scales.
+_COMPONENTS_THAT_NEED_NO_SCALES = 16
 # Fewer steps must be longer ones. Adam's rate is the first number over the root of their count, up to the second.
 _REACH, _HIGHEST_RATE = 0.8, 0.1
 # In nats for the whole sample, on the squared differences of neighbouring pieces' log-stretches.
@@ -111,7 +111,7 @@ class Stretcher:
         return (passed * self.rises).scatter_add_(1, pieces, weights * offsets)
 
     def _knot_scores(self, stretch: Tensor) -> Tensor:
-        """Each variable's mean score stays where it is, so that the laws need not chase it."""
+        """Each variable's mean score stays where it is, so that the components need not chase it."""
         climbed = torch.nn.functional.pad((stretch * self.rises).cumsum(1), (1, 0))
         return self.warps.scores[:, :1] + climbed - ((stretch - 1) * self.mean_ramps).sum(1, keepdim=True)
 
@@ -140,7 +140,7 @@ class Stretcher:
         log_stretch, momentum, square = self.rises.new_zeros(3, *self.rises.shape)
         rate = min(_HIGHEST_RATE, _REACH / steps**0.5)
         sums = [part / sums[1].sum() for part in sums]
-        if len(sums[0]) >= _LAWS_THAT_NEED_NO_SCALES:
+        if len(sums[0]) >= _COMPONENTS_THAT_NEED_NO_SCALES:
             sums[1:-1] = [part.sum(1, keepdim=True) for part in sums[1:-1]]
         for step in range(steps):
             batch = integers(count, batch_size, self.generator).to(self.pieces.device)
@@ -161,7 +161,7 @@ class Stretcher:
 
 
 def score_gradient(given: Conditioned, shares: Tensor) -> Tensor:
-    """The gradient (k, n) of a mixture's log-likelihood in the scores, from each law's share (N, n) of each row."""
+    """The gradient (k, n) of a mixture's log-likelihood in the scores, from the responsibilities (N, n)."""
     laws = given.laws
     weights = shares
     if laws.scales.shape[1] > 1:
@@ -171,7 +171,7 @@ def score_gradient(given: Conditioned, shares: Tensor) -> Tensor:
         completed = given.completed() if given.patterns.groups else given.filled
         residuals = (completed.to(shares) - laws.means.to(shares)[:, :, None]).mul_(weights[:, None])
         return -(precisions.flatten(0, 1).T @ residuals.flatten(0, 1)).double()
-    # With many laws, it is cheaper to give each row one precision matrix.
+    # With many components, it is cheaper to give each row one precision matrix.
     weights = weights.double()
     mixed = (laws.precisions.flatten(1).T @ weights).unflatten(0, (laws.width, laws.width))
     return laws.pulls.T @ weights - (mixed * (given.filled - laws.centre[:, None])).sum(1)

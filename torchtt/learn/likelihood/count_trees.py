@@ -42,7 +42,7 @@ Edge = tuple[int, int]
 """A parent and a child, as variables of the model."""
 
 
-class _Tie(NamedTuple):
+class _Candidate(NamedTuple):
     """A connected set of variables that could share one leaf, and the one that would stay tied to the network."""
 
     members: frozenset[int]
@@ -127,6 +127,11 @@ class _Trials:
         }
         self._parts: dict[frozenset[int], tuple[LatentTree, Tensor]] = {}
 
+    def stands_alone(self, variables: frozenset[int]) -> bool:
+        """Whether no edge of the forest joins these variables to any other."""
+        roots = {self.root_of[variable] for variable in variables}
+        return sum(root in roots for root in self.root_of.values()) == len(variables)
+
     def around(self, variables: frozenset[int]) -> tuple[LatentTree, Tensor]:
         roots = frozenset(self.root_of[variable] for variable in variables)
         if roots not in self._parts:
@@ -138,14 +143,14 @@ class _Trials:
         return self._parts[roots]
 
 
-class Ties:
+class CountTreeSearch:
     """The candidates of one network's fit, with their counts.
 
     Args:
         bases: One for each variable.
         dependence: That of the variables.
         training: The rows to count.
-        price: The nats a row that a stored value must earn.
+        penalty: The nats a row that a stored value must earn.
         max_rank: The most values that a parent may have, since each is a state of an edge.
         tree: The caller's tree, if any. Only its nodes may become leaves.
     """
@@ -155,12 +160,12 @@ class Ties:
         bases: Sequence[Basis],
         dependence: Dependence,
         training: Rows,
-        price: float,
+        penalty: float,
         max_rank: float,
         tree: DimensionTree | None,
     ) -> None:
         self.dependence, self.training, self.max_rank, self.tree = dependence, training, max_rank, tree
-        self.price = price
+        self.penalty = penalty
         self.sizes = np.array([categories(basis) for basis in bases])
         allowed = np.triu(dependence.tied & (np.outer(self.sizes, self.sizes) > 0), 1)
         self.forest = csr_array(minimum_spanning_tree(np.where(allowed, -dependence.strength, 0)))
@@ -192,7 +197,7 @@ class Ties:
         self._count()
         trials = _Trials(forest, held_out)
 
-        def gain_of(tie: _Tie) -> float | None:
+        def gain_of(tie: _Candidate) -> float | None:
             """What a tie gains, if that is enough."""
             part, before = trials.around(tie.members)
             if (tied := self._tied(part, tie)) is None:
@@ -201,12 +206,12 @@ class Ties:
             needed = min(to_come, _cost_of_tables(tied, held_out) - _cost_of_tables(part, held_out))
             if tie.is_group:
                 # A network must beat plain counting clearly, and pay for any further values that it has.
-                needed -= gain.error + self.price * max(0, part.complexity - tied.complexity)
+                needed -= gain.error + self.penalty * max(0, part.complexity - tied.complexity)
             else:
                 needed += _ERRORS_TO_TIE * gain.error
             return gain.mean if gain.mean > needed else None
 
-        candidates = self._promising(self._candidates(forest, not to_come), forest, held_out)
+        candidates = self._promising(self._candidates(trials, not to_come), forest, held_out)
         gains = {tie: gain for tie in candidates if (gain := gain_of(tie)) is not None}
         for tie in sorted(gains, key=gains.__getitem__, reverse=True):
             # The ties made so far have changed what this one would gain.
@@ -215,7 +220,7 @@ class Ties:
                 trials = _Trials(forest, held_out)
         return forest
 
-    def _promising(self, ties: Iterable[_Tie], forest: LatentTree, held_out: Probe) -> Iterator[_Tie]:
+    def _promising(self, ties: Iterable[_Candidate], forest: LatentTree, held_out: Probe) -> Iterator[_Candidate]:
         """The ties but for those of one edge whose child the network already predicts better than its parent can."""
         beliefs = Beliefs(forest, held_out)
         alone = {leaf.columns[0]: node for node, leaf in forest.leaves.items() if len(leaf.columns) == 1}
@@ -232,7 +237,8 @@ class Ties:
     def _counts_of(self, edge: Edge) -> PairCounts:
         return self._counts[edge] if edge in self._counts else self._counts[edge[::-1]].transposed()
 
-    def _candidates(self, forest: LatentTree, with_small: bool) -> Iterable[_Tie]:
+    def _candidates(self, trials: _Trials, with_small: bool) -> Iterable[_Candidate]:
+        forest = trials.forest
         tops = set(_tops(forest).values())
         strongest = sorted(self.many_valued, key=lambda edge: -self.dependence.strength[edge])
         joined = {frozenset(edge) for leaf in forest.leaves.values() for edge in _edges_of(leaf)}
@@ -242,13 +248,14 @@ class Ties:
         degrees = Counter(variable for edge in self.edges for variable in edge)
         for members in self._connected(self.edges):
             is_many_valued = self.sizes[list(members)].max() > FEW_CATEGORIES
-            if is_many_valued or (with_small and self.tree is None):
+            # Where the network links small variables to others, tables would lose that, a little for each group.
+            if is_many_valued or (with_small and self.tree is None and trials.stands_alone(members)):
                 ties[members, self._best_top(members, tops)] = with_small
             # A chain's tables are most regular in the direction in which it was made.
             ends = sorted(member for member in members if degrees[member] == 1)
             if is_many_valued and len(ends) == 2:
                 ties |= {(members, end): with_small for end in ends}
-        return [_Tie(members, top, is_group) for (members, top), is_group in ties.items()]
+        return [_Candidate(members, top, is_group) for (members, top), is_group in ties.items()]
 
     def _connected(self, edges: list[Edge]) -> Iterator[frozenset[int]]:
         """The sets of variables that these edges connect."""
@@ -263,7 +270,7 @@ class Ties:
         pull = np.delete(self.dependence.strength * self.dependence.tied, list(members), 1).max(1, initial=0)
         return max(sorted(members & tops or members), key=lambda top: (pull[top], -self.sizes[top]))
 
-    def _tied(self, forest: LatentTree, tie: _Tie) -> LatentTree | None:
+    def _tied(self, forest: LatentTree, tie: _Candidate) -> LatentTree | None:
         """A forest in which one leaf replaces all that read the tie's members; None if that is not allowed."""
         tops = _tops(forest)
         nodes = [node for node, leaf in forest.leaves.items() if not tie.members.isdisjoint(leaf.columns)]
