@@ -173,7 +173,8 @@ class Density(nn.Module, ABC):
         if self.nonnegative:
             return torch.zeros((), dtype=torch.float64, device=self.device)
         log_mass = logarithm(self.evaluator().value(self.blank()))[0]
-        if torch.compiler.is_compiling():
+        # Torch has no public assertion for a compiled graph. Without this one, such a graph gives NaN or an infinity.
+        if torch.compiler.is_compiling() and hasattr(torch, "_assert_async"):
             torch._assert_async(log_mass.isfinite(), _NO_MASS)
         elif not is_traced() and not log_mass.isfinite():
             raise ValueError(_NO_MASS)

@@ -85,7 +85,8 @@ def _by_draws(p: Side, q: Side | None, x: Tensor) -> Tensor:
     terms = terms.masked_fill(is_infinite, 0)
     discrete = [variable for variable, support in enumerate(p.supports) if support.discrete]
     if discrete:
-        count = max(p.supports[variable].count for variable in discrete)
+        sides = [p] if q is None else [p, q]
+        count = max(side.supports[variable].count for side in sides for variable in discrete)
         tables = p.conditionals(x, count)
         logs = tables.clamp_min(TINY).log()
         if q is not None:

@@ -16,6 +16,7 @@ from torchtt.density.expand import expand_leaves
 from torchtt.density.lookup import Lookup
 from torchtt.density.tilts import Tilts
 from torchtt.density.wiring import Wiring, columns_of, leaf_messages, variables_of
+from torchtt.leaves import CategoricalLeaf
 from torchtt.leaves.functions import LeafFunctions
 from torchtt.leaves.restricted import Allowed, Interval, RestrictedLeaf
 from torchtt.leaves.restricted_block import RestrictedBlock
@@ -215,12 +216,24 @@ class TreeEvaluator(Evaluator):
     @at_full_precision
     def conditionals(self, x: Tensor, variables: Sequence[int], counts: Sequence[int]) -> list[Tensor]:
         count_of, found = dict(zip(variables, counts, strict=True)), {}
-        for number, downward in self.downward_messages(x)[0]:
-            leaf = self.leaves[number]
-            for position, variable in enumerate(leaf.columns):
-                if variable in count_of:
-                    law = leaf.law(*self._combination(number, downward), hidden(leaf.own(x), position), position)
-                    found[variable] = law.probabilities(count_of[variable])
+        contraction, scaled = self._observe(x, keep=True)
+        for place, product, downward in contraction.down(torch.ones_like(scaled.value)):
+            nodes = contraction.schedule.steps[place].nodes
+            if product is not None:
+                continue
+            if self.nonnegative and isinstance(self.leaves[nodes[0]], CategoricalLeaf):
+                # The functions are the categories themselves, so a whole step takes one product.
+                tables = (contraction.matrices[place] @ downward).double()
+                if self.tilts is not None:
+                    tables = tables * self.tilts.on_functions(nodes, self.dtype)
+                tables = tables / tables.sum(1, keepdim=True).clamp_min(TINY)
+                found.update(zip(columns_of([self.leaves[node] for node in nodes]), tables, strict=True))
+                continue
+            for number, own in zip(nodes, downward, strict=True):
+                leaf = self.leaves[number]
+                for position in _positions(leaf, variables):
+                    law = leaf.law(*self._combination(number, own), hidden(leaf.own(x), position), position)
+                    found[leaf.columns[position]] = law.probabilities(count_of[leaf.columns[position]])
         return [found[variable] for variable in variables]
 
     @at_full_precision

@@ -24,8 +24,8 @@ _USUAL_FEATURES = 64
 _FIRST_OUTPUT_SIZE = 0.1
 # The difference between two logits moves twice as fast as either.
 _TILT_GAIN = 0.5
-# A context moves the blocks of a finished fit this much more slowly, or it would undo what held-out rows decided.
-_FITTED_BLOCK_GAIN = 0.3
+# The hidden layers move a finished fit more slowly, or they would overfit it before the linear path has learned.
+_FITTED_BLOCK_GAIN, _FITTED_TILT_GAIN = 0.3, 0.05
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,9 @@ class OutputLayout:
         structure, tree = model.layout, model.network.tree
         blocks = [number for group in model.block_groups for number in group]
         others = [number for number, leaf in enumerate(structure.leaves) if not leaf.is_block]
-        # A tilt on one child's edge is a tilt on the state that the children share.
-        is_tilted_by_a_block = structure.origin == "fresh" and blocks
-        edges = [] if is_tilted_by_a_block or not tree.inner else [tree.children[tree.root][0]]
+        # A tilt on one child's edge is a tilt on the state that the children share. The tilts on the components of
+        # blocks already move those states.
+        edges = [tree.children[node][0] for node in tree.inner if not blocks and structure.shapes[node][0] > 1]
         sizes = [structure.shapes[leaf][0] for leaf in (*blocks, *others)] + [
             structure.shapes[node][-1] for node in edges
         ]
@@ -179,11 +179,12 @@ class ContextNetwork(nn.Module):
         """Let each output move at the pace that suits it."""
         self.gains.fill_(1)
         _, *blocks, functions, states, moves = self.gains.split(self.layout.sizes)
-        pace = _FITTED_BLOCK_GAIN if model.layout.gain < GAIN else 1.0
+        is_fitted = model.layout.gain < GAIN
+        pace = _FITTED_BLOCK_GAIN if is_fitted else 1.0
         for gains, group in zip(blocks, grouped_blocks(model), strict=True):
             gains.copy_(pace * torch.cat([block.context_gains() for block in group]))
-        functions.fill_(_TILT_GAIN)
-        states.fill_(_TILT_GAIN)
+        for gains in (functions, states):
+            gains.fill_(_FITTED_TILT_GAIN if is_fitted else _TILT_GAIN)
         moves.fill_(pace)
         self.gains.mul_(math.sqrt(_USUAL_FEATURES / max(self.weight.shape[1], _USUAL_FEATURES)))
 

@@ -33,7 +33,8 @@ from torchtt.leaves.restricted import Interval, TruncatedLaw
 _PATHS_OF_A_DRAW = 256
 # The points of all pairs and rows that are integrated at once.
 _NUMBERS_AT_ONCE = 2**21
-_MOST_POINTS = 1024
+# The points of the cubature for two variables, and for more.
+_POINTS = (96, 1024)
 # In float64, a normal distribution has no mass beyond this many standard deviations.
 _FARTHEST = 38.0
 
@@ -141,7 +142,7 @@ class RestrictedBlock(BoundLeaf):
         numbers = pattern_numbers(missing)
         for rows in numbers.argsort(stable=True).split(numbers.bincount().tolist()):
             lacking = [position for position, flag in zip(positions, missing[:, rows[0]].tolist(), strict=True) if flag]
-            step = max(1, _NUMBERS_AT_ONCE // (self.block.laws.log_scales.numel() * _MOST_POINTS))
+            step = max(1, _NUMBERS_AT_ONCE // (self.block.laws.log_scales.numel() * _POINTS[len(lacking) > 2]))
             for run in rows.split(step if len(lacking) > 1 else len(rows)):
                 yield run, self.of_rows(run), lacking
 
