@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lowest lint docs benchmark-deps peers
+.PHONY: demo test inductor lowest lint docs benchmark-deps peers
 
 demo: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/torchtt run configs/demo.yaml
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+# Compiles each kind of layer with torch's default backend, which takes minutes and needs a C++ compiler.
+inductor: .venv/installed
+	OMP_NUM_THREADS=1 TORCHTT_INDUCTOR=1 $(BIN)/pytest -n 2 tests/layer/test_contracts.py -k inductor
 
 # The tests, in an environment of their own that has each dependency at its lower bound.
 lowest:

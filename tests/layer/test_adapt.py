@@ -13,6 +13,7 @@ from tests.support import NAN, close, grid
 from torchtt import DensityLayer, TreeDensity, fit_likelihood
 from torchtt.bases import Categorical
 from torchtt.layer import optimisers
+from torchtt.layer.correlated import correlated_groups, with_blocks
 from torchtt.learn import LikelihoodLearner
 from torchtt.network.nodes import DenseNode
 
@@ -92,6 +93,18 @@ def test_with_contexts_it_looks_at_the_residuals_of_real_variables():
     close(law.mean, model.mean(), 1e-3)
 
 
+def test_small_blocks_join_only_correlated_variables():
+    noise = torch.randn(2000, 4, dtype=torch.float64)
+    z = torch.stack([noise[:, 0], noise[:, 1], noise[:, 0] + noise[:, 2], noise[:, 1].abs(), noise[:, 3]], 1)
+    groups = correlated_groups(z, [0, 1, 2, 3])
+    assert groups == [[0, 2], [1], [3]]
+    bases = with_blocks([None] * 5, groups, z, torch.Generator().manual_seed(0))
+    assert bases[0] is bases[2] is not bases[1] and bases[4] is None
+    # One normal distribution of the second and the fourth variable has -2.33.
+    model = fit_likelihood(z[:, [1, 3]], [bases[1], bases[3]], ranks=8, **BRIEF)
+    assert model.log_prob(z[:, [1, 3]]).mean() > -1.6
+
+
 def test_with_contexts_it_looks_at_what_they_leave_of_categories():
     def rows(n):
         """The context drives all labels, and the last copies the first."""
@@ -139,7 +152,8 @@ def test_the_optimiser_goes_on_and_a_fresh_network_resumes_exactly():
     network.step(optimiser, x)
     kept = [network.body.weight, *network.head.perceptron.hidden.parameters()]
     moments = [optimiser.state[parameter]["exp_avg"] for parameter in kept]
-    assert network.head.adapt(x, optimizer=optimiser, **BRIEF).changed
+    with pytest.warns(UserWarning, match="given no contexts"):
+        assert network.head.adapt(x, optimizer=optimiser, **BRIEF).changed
 
     schedule.step()
     (group,) = optimiser.param_groups

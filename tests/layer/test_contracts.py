@@ -189,6 +189,12 @@ def test_the_state_of_another_layer_is_refused_and_changes_nothing(features, opt
     torch.testing.assert_close(layer.state_dict(), before)
 
 
+def test_the_support_follows_the_knots_that_were_loaded():
+    narrow, wide = (DensityLayer([Spline(0, high, periodic=True), 1], components=2) for high in (1, 24))
+    narrow.load_state_dict(wide.state_dict())
+    close(narrow().log_prob([23.0, 0]), wide().log_prob([23.0, 0]))
+
+
 @pytest.mark.parametrize("context", [0, 4])
 def test_a_billion_categories_are_refused_at_once(context):
     with pytest.raises(TooLargeError, match="fewer categories"):

@@ -54,3 +54,10 @@ def test_the_state_of_a_layer_with_its_variables_in_another_order_is_refused():
     layer = DensityLayer([2, Categorical(3), Spline(-2, 2, 3), None], components=3)
     with pytest.raises(RuntimeError, match="another order"):
         layer.load_state_dict(SAVED["mixed"]["state_dict"])
+
+
+def test_a_stored_layer_can_adapt():
+    saved, layer = SAVED["labels"], build("labels", seed=5)
+    layer.load_state_dict(saved["state_dict"])
+    copies = torch.randint(2, (200, 1)).repeat(1, 6)
+    assert layer.adapt(copies, max_steps=2).changed and layer().log_prob(copies).mean() > -1

@@ -88,7 +88,7 @@ def _on_cpu(validation: Sample | float | None) -> Sample | float | None:
 def _judged(result: Contest, rows: int) -> _Verdict:
     changed = result.new_score > result.old_score
     winner = result.new if changed else result.old
-    nodes, rank = len(winner.model.network.tree), max(winner.ranks.values())
+    nodes, rank = len(winner.model.network.tree), max(winner.model.ranks.values())
     report = Adaptation(changed, result.old_score, result.new_score, rows, nodes, rank)
     return _Verdict(report, {key: value.cpu() for key, value in winner.state_dict().items()})
 
@@ -100,7 +100,7 @@ def _commit(layer: DensityLayer, verdict: _Verdict, holders: list[torch.optim.Op
     all_units = [(name, units) for name, units in layer.named_modules() if name in ("units", "perceptron.units")]
     old, parts = (
         list(layer.parameters()),
-        (layer.model, layer.perceptron, layer.statistics, layer._chunk, layer._supports),
+        (layer.model, layer.perceptron, layer.statistics, layer._chunk, layer._first_supports),
     )
     old_units = [{key: value.clone() for key, value in units.state_dict().items()} for _, units in all_units]
     old_groups = [[dict(group) for group in holder.param_groups] for holder in holders]
@@ -115,7 +115,7 @@ def _commit(layer: DensityLayer, verdict: _Verdict, holders: list[torch.optim.Op
             for holder in holders:
                 optimisers.swap(holder, optimisers.groups_after_swap(holder, old, new, names), gone)
     except BaseException:
-        layer.model, layer.perceptron, layer.statistics, layer._chunk, layer._supports = parts
+        layer.model, layer.perceptron, layer.statistics, layer._chunk, layer._first_supports = parts
         for (_, units), state in zip(all_units, old_units, strict=True):
             units.load_state_dict(state)
         for holder, groups, states in zip(holders, old_groups, old_states, strict=True):

@@ -64,6 +64,12 @@ def contest(layer: DensityLayer, sample: Sample, validation: Sample | float | No
             units.measure(rows.T)
             units.settle(units.location, units.scale)
     if sample.contexts is None:
+        if layer.context and layer._has_moved():
+            warnings.warn(
+                "adapt was given no contexts, so a new tree would forget how this trained layer depends on them; "
+                "call adapt(x, context)",
+                stacklevel=4,
+            )
         return _without_contexts(old, sample, validation, options)
     return _with_contexts(old, sample, validation, options)
 

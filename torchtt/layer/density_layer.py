@@ -13,7 +13,6 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torchtt._support import watching
 from torchtt._support.tracing import can_read_values, full_precision, is_traced, is_transformed
 from torchtt.bases import Categorical
 from torchtt.bases.base import whole_number
@@ -27,9 +26,10 @@ from torchtt.layer.context import ContextNetwork, OutputLayout
 from torchtt.layer.export import component_weights, ordinary_model
 from torchtt.layer.model import LayerDensity
 from torchtt.layer.source import LayerSource
+from torchtt.layer.stepwise_em import StepwiseEM
 from torchtt.layer.structure import Structure
 from torchtt.layer.units import Units, is_learning
-from torchtt.layer.update import StepwiseEM
+from torchtt.layer.update import update
 from torchtt.learn.group import Group
 from torchtt.tree import DimensionTree
 
@@ -39,8 +39,6 @@ _REAL = Support(-math.inf, math.inf, discrete=False, has_point_masses=False)
 # The rows that are evaluated at once hold about this many numbers in each intermediate result.
 _NUMBERS_AT_ONCE = 2**21
 _FEWEST_ROWS_AT_ONCE = 256
-# The start of `update` reads at most this many rows of each process's batch.
-_MOST_FIRST_ROWS = 4096
 _SET_THE_UNITS = "call adapt on some rows, or score one batch with gradients, before that"
 
 
@@ -189,12 +187,18 @@ class DensityLayer(nn.Module):
         else:
             self.statistics = StepwiseEM(self.model, self._momentum)
         self._chunk = max(_FEWEST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // numbers_for_a_row)
-        self._find_supports()
-
-    def _find_supports(self) -> None:
-        """Those of the model's variables, among which may be a constant that is none of the layer's."""
+        # Among the model's variables may be a constant that is none of the layer's.
         bases = [*self._bases, Categorical(1)][: self.model.d]
-        self._supports = [_REAL if basis is None else Support.of(basis) for basis in bases]
+        self._first_supports = [_REAL if basis is None else Support.of(basis) for basis in bases]
+
+    @property
+    def _supports(self) -> list[Support]:
+        """Those of the model's variables. Loading may have moved the ends of a bounded basis."""
+        supports = list(self._first_supports)
+        for leaf in self.model.changeable_leaves():
+            if self._bases[leaf.columns[0]] is not None:
+                supports[leaf.columns[0]] = Support.of(leaf)
+        return supports
 
     def _twin(self, structure: Structure, device: torch.device | str) -> DensityLayer:
         """A new layer with this one's arguments and dtype, and no hooks."""
@@ -213,7 +217,7 @@ class DensityLayer(nn.Module):
         if twin.perceptron is not None and self.perceptron is not None:
             twin.perceptron.hidden, twin.perceptron.units = self.perceptron.hidden, self.perceptron.units
         self.model, self.perceptron, self.statistics = twin.model, twin.perceptron, twin.statistics
-        self._chunk, self._supports = twin._chunk, twin._supports
+        self._chunk, self._first_supports = twin._chunk, twin._first_supports
 
     # Its distribution
 
@@ -349,52 +353,8 @@ class DensityLayer(nn.Module):
         if self.statistics is None:
             raise ValueError("update needs a layer without a context; train this one by the gradients of log_prob")
         # The step branches on its data, so compiled code must leave it alone.
-        step = torch.compiler.disable(self._update) if torch.compiler.is_compiling() else self._update
-        step(self.statistics, x, Group(distributed, process_group))
-
-    def _update(self, statistics: StepwiseEM, x: Any, group: Group) -> None:
-        device = self.model.device
-        with torch.no_grad(), full_precision(device):
-            points = as_points(x, self.features, device).detach().reshape(-1, self.features)
-            rows = points.T.double()
-            # A row with nothing observed teaches nothing.
-            rows = rows[:, ~rows.isnan().all(0)] if rows.isnan().any() else rows
-            problem = self._problem_with(points)
-            ((problems, count),) = group.sum([rows.new_tensor([problem is not None, rows.shape[1]])])
-            if problems:
-                raise ValueError(
-                    f"update refused the batch and changed nothing: {problem or 'another process refused'}"
-                )
-            if count:
-                self._prepare_update(statistics, rows, group)
-                statistics.step(self.model, self._standardised(rows), group)
-            watching.report(self, points)
-            if self._log_prob_hooks and len(points):
-                self._call_hooks(points, self._source(None).log_densities(points))
-
-    def _prepare_update(self, statistics: StepwiseEM, rows: Tensor, group: Group) -> None:
-        """Set the units and start the statistics, as far as that is still needed, from the rows of all processes."""
-        is_new = bool(statistics.memory == 0)
-        if not is_new and (self.units is None or self.units.is_settled):
-            return
-        first = torch.cat([part.to(rows) for part in group.gather(rows[:, :_MOST_FIRST_ROWS].cpu())], 1)
-        is_trained = is_new and self._has_moved() and self._beats_independence(first)
-        if self.units is not None:
-            if not is_trained:
-                self.units.measure(first)
-            # EM copes with rough units, but its statistics would not survive a correction.
-            self.units.settle_seen()
-        if is_new:
-            statistics.start(self.model, self._standardised(first), is_trained)
-
-    def _beats_independence(self, rows: Tensor) -> bool:
-        """Whether the layer explains the real variables of some rows better than independent normal ones do."""
-        real = torch.full_like(rows, math.nan)
-        real[self._real] = rows[self._real]
-        variances = (real - real.nanmean(1, keepdim=True)).square().nanmean(1)
-        entropies = (2 * math.pi * math.e * variances).log().nan_to_num(0.0, neginf=0.0) / 2
-        own = self._source(None).log_densities(real.T).sum()
-        return not self._real or bool(own > -entropies @ (~real.isnan()).sum(1).double())
+        step = torch.compiler.disable(update) if torch.compiler.is_compiling() else update
+        step(self, self.statistics, x, Group(distributed, process_group))
 
     def _standardised(self, rows: Tensor) -> Tensor:
         """Rows (features, n) as the model reads them."""

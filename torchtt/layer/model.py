@@ -81,6 +81,10 @@ class LayerDensity(TreeDensity):
         """Whether a hook expects this module, a node or a leaf to be called."""
         return self.network.must_be_called() or any_hooks([self, *self.leaves])
 
+    def changeable_leaves(self) -> list[Leaf]:
+        """The leaves of bases that have numbers of their own, such as knots."""
+        return [self.leaves[number] for number in self._changeable]  # type: ignore[misc]
+
     def bound_leaves(self) -> list[LeafFunctions]:
         """The leaves as a distribution holds them, except for the blocks, which may need the context first."""
         leaves: list[Any] = self.leaf_list

@@ -6,7 +6,6 @@ times the rest of a step.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -89,11 +88,15 @@ class SteppedNetwork(TreeTensor):
         self._sizes = [math.prod(shape) for shape in structure.shapes]
         self.nodes = nn.ModuleList(SteppedNode(node, self, number) for number, node in enumerate(self._nodes))
         self._moving = [node for node in range(len(self.tree)) if node not in structure.fixed]
-        starts = [0, *itertools.accumulate(self._sizes)]
-        self._moving_entries = np.array([entry for node in self._moving for entry in range(*starts[node : node + 2])])
+        self._moving_entries = np.flatnonzero(
+            np.repeat([node not in structure.fixed for node in range(len(self.tree))], self._sizes)
+        )
         own_count = 0 if has_context else self._sizes[-1]
         self.root_steps = zero_steps(own_count) if own_count else None
-        self.steps = zero_steps(count) if (count := len(self._moving_entries) - own_count) else None
+        count = len(self._moving_entries) - own_count
+        # Format 2 held the steps as a table, and so does the state of its optimiser.
+        shape = (count // structure.components, structure.components) if structure.origin == "format 2" else (count,)
+        self.steps = zero_steps(*shape) if count else None
 
     @property
     def shapes(self) -> list[torch.Size]:

@@ -16,7 +16,8 @@ from torchtt.density.inputs import as_numbers, as_points
 if TYPE_CHECKING:
     from torchtt.layer.density_layer import DensityLayer
 
-_FEWEST_ROWS = 10
+FEWEST_ROWS = 10
+"""With fewer rows, none could be held out."""
 _HELD_OUT_SHARE = 0.15
 
 
@@ -76,8 +77,8 @@ class Sample:
     def joined(cls, samples: Sequence[Sample]) -> Sample:
         """The rows of all processes."""
         present = [sample for sample in samples if len(sample)]
-        if sum(map(len, present)) < _FEWEST_ROWS:
-            raise ValueError(f"too few rows: adapt needs at least {_FEWEST_ROWS} that are not all NaN")
+        if sum(map(len, present)) < FEWEST_ROWS:
+            raise ValueError(f"too few rows: adapt needs at least {FEWEST_ROWS} that are not all NaN")
         columns = [[getattr(sample, name) for sample in present] for name in ("x", "contexts", "weights")]
         if any(len({part is None for part in parts}) > 1 for parts in columns):
             raise ValueError("some processes passed contexts or weights to adapt and others did not")

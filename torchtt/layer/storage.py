@@ -45,9 +45,6 @@ def prepare(layer: DensityLayer, state_dict: dict[str, Any], prefix: str) -> boo
     else:
         twin = layer._twin(structure, "cpu")
     _require_same_shapes(own, twin)
-    # Format 2 held the steps of the cores as a table, and so does the state of its optimiser.
-    if twin.model.network.steps is not None and "model.network.steps" in own:
-        twin.model.network.steps = nn.Parameter(twin.model.network.steps.view(own["model.network.steps"].shape))
     _take_structure(layer, twin)
     return True
 
@@ -88,8 +85,7 @@ def _require_same_shapes(stored: dict[str, Tensor], twin: DensityLayer) -> None:
     """A failed load must not leave a new structure without its numbers."""
     for key, expected in twin.state_dict().items():
         found = stored.get(key)
-        is_flat = key == "model.network.steps" and found is not None and found.numel() == expected.numel()
-        if key != "structure" and not is_flat and (found is None or found.shape != expected.shape):
+        if key != "structure" and (found is None or found.shape != expected.shape):
             saved = (
                 "is missing"
                 if found is None

@@ -104,7 +104,6 @@ class Units(Float64Buffers):
     location: Tensor
     scale: Tensor
     evidence: Tensor
-    recent: Tensor
     seen: Tensor
     process: Tensor
 
@@ -125,7 +124,7 @@ class Units(Float64Buffers):
 
     def buffers_now(self) -> _Buffers:
         """The present buffers, which a distribution may still write to after ``forward`` has returned."""
-        return _Buffers(self.location, self.scale, self.evidence, self.recent, self.seen, self.process)
+        return _Buffers(**dict(self.named_buffers()))
 
     @property
     def is_settled(self) -> bool:

@@ -14,6 +14,7 @@ from torch.utils.hooks import RemovableHandle
 from torchtt._support import watching
 from torchtt.bases.base import whole_number
 from torchtt.layer import DensityLayer
+from torchtt.layer.sample import FEWEST_ROWS
 from torchtt.lightning import replicas
 from torchtt.lightning.board import Board, logged_step
 from torchtt.lightning.packages import Callback
@@ -160,7 +161,10 @@ class AdaptStructure(Callback):
             if not self._takes_part(layer):
                 continue
             rows, contexts = self._samples[name].sample(module.device)
-            if not _count_in_all_processes(trainer, rows):
+            count = _count_in_all_processes(trainer, rows)
+            if 0 < count < FEWEST_ROWS:
+                continue
+            if not count:
                 warnings.warn(
                     f"AdaptStructure saw no rows of {name}, so it keeps its structure. Rows that compiled code or "
                     "torch.func scores are not seen; score them outside it, or call layer.adapt yourself",
