@@ -1,23 +1,18 @@
-"""The speed of the folded contraction, beside a spline flow and beside the release, and with torch's threads."""
+"""The speed of the folded contraction, beside a spline flow, on deep trees, and with torch's threads."""
 
 import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import zuko
 
 import torchtt
 from experiments import datasets
 from experiments.common import arguments, print_table, timed, use_threads
-from experiments.peers.run_release import unpacked_release
 
-ROOT = Path(__file__).parents[1]
 BATCH = 256
 ROUNDS = 7
 
@@ -56,31 +51,15 @@ def layer(d: int, seed: int) -> list[str]:
     return cells
 
 
-def run_with(package: Path, task: str, *task_arguments: Any) -> Any:
-    """Run a function of ``speed_tasks`` in a fresh process that imports torchtt from a folder."""
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    command = [sys.executable, Path(__file__).with_name("speed_tasks.py"), task]
-    environment = os.environ | threads | {"PYTHONPATH": str(package)}
-    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(task_arguments), env=environment))
-
-
-def beside_release(folder: Path, name: str, scratch: Path, seed: int) -> Iterator[list[str]]:
-    """Each version fits its own model. Today's code also runs the release's, which shows the contraction alone."""
-    splits = datasets.binary(folder, name)
-    old_model, new_model = scratch / f"{name}.released", scratch / f"{name}.today"
-    fits = [run_with(package, "fit", splits, path, seed) for package, path in ((scratch, old_model), (ROOT, new_model))]
-    runs = {"the release": (scratch, old_model), "today, its model": (ROOT, old_model), "today": (ROOT, new_model)}
-    turns = [[run_with(package, "queries", path, splits["train"]) for package, path in runs.values()] for _ in range(2)]
-    least = np.min(turns, axis=0)
-    for label, times, fit in zip(runs, least, (fits[0], None, fits[1]), strict=True):
-        cells = [f"{1000 * own:.2f} ({released / own:.1f}×)" for own, released in zip(times, least[0], strict=True)]
-        yield [name, label, *cells, *([f"{fit[0]:.1f}", f"{fit[1]:.2f}"] if fit else ["", ""])]
-
-
+@torch.no_grad()
 def deep_trees(folder: Path, seed: int) -> Iterator[list[str]]:
-    with unpacked_release() as scratch:
-        for name in ("dna", "accidents"):
-            yield from beside_release(folder, name, scratch, seed)
+    """Queries of fitted models: one row's log-density, 256 draws, and all rows' log-densities."""
+    for name in ("dna", "accidents"):
+        splits = datasets.binary(folder, name)
+        model = torchtt.fit_likelihood(splits["train"], validation=splits["valid"], seed=seed, progress=False)
+        x = torch.from_numpy(splits["train"])
+        queries = partial(model.log_prob, x[:1]), partial(model.sample, BATCH, seed), partial(model.log_prob, x)
+        yield [name, *(f"{1000 * seconds:.2f}" for seconds in least_seconds(*queries, repeats=3))]
 
 
 def threads(folder: Path, seed: int) -> Iterator[list[str]]:
@@ -107,7 +86,7 @@ if __name__ == "__main__":
         header = ["d", "step, ms", "the flow's", "ratio", "one row, ms", "the flow's", "ratio"]
         print_table(header, (layer(d, options.seed) for d in (16, 64, 256)))
     if "deep" in options.only:
-        header = ["data", "code", "one row, ms", "256 draws, ms", "all training rows, ms", "fit, s", "peak GiB"]
+        header = ["data", "one row, ms", "256 draws, ms", "all training rows, ms"]
         print_table(header, deep_trees(options.data, options.seed))
     if "threads" in options.only:
         print_table(["fit", "seconds on one thread", "on all", "ratio"], threads(options.data, options.seed))

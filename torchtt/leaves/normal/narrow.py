@@ -100,10 +100,11 @@ def _whitening(log_deviations: Tensor, couplings: Tensor) -> Tensor:
     width = len(log_deviations)
     later = torch.arange(width, device=couplings.device)[:, None]
     earlier = later.T
-    # Each entry is picked from a 0, a 1 and the couplings. Inductor miscompiles additions into an expanded identity.
-    places = torch.where(earlier < later, 2 + later * (later - 1) // 2 + earlier, (earlier == later).long())
+    # Each entry is picked from the couplings, a 0 and a 1. Inductor miscompiles additions into an expanded identity.
+    # The couplings come first, since `torch.cond` refuses a gradient that is a slice with an offset.
+    places = torch.where(earlier < later, later * (later - 1) // 2 + earlier, len(couplings) + (earlier == later))
     ones = torch.ones_like(log_deviations[:1])
-    matrices = torch.cat([torch.zeros_like(ones), ones, couplings]).index_select(0, places.flatten())
+    matrices = torch.cat([couplings, torch.zeros_like(ones), ones]).index_select(0, places.flatten())
     return (matrices.unflatten(0, (width, width)) * (-log_deviations).exp()[:, None]).permute(2, 3, 0, 1)
 
 
