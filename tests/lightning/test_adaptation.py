@@ -112,6 +112,7 @@ def test_the_schedule_and_what_adapt_is_given(tmp_path, monkeypatch, capsys, sch
         return SimpleNamespace(changed=False, before=-1.0, after=-2.0)
 
     monkeypatch.setattr(DensityLayer, "adapt", adapt)
+    monkeypatch.setattr("torchtt.lightning.adaptation.FEWEST_ROWS", 8)
     module, calls, callback = Validated(context=2), [], AdaptStructure(**schedule, max_rank=3)
     module.teacher = copy.deepcopy(module.head).eval()
     fitter = trainer(

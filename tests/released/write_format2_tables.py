@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchtt.learn import LikelihoodLearner, fit
-from torchtt.tabular import TableDensity
+from torchtt.tabular import TableDensity, training
 
 STEPS = 3
 
@@ -56,8 +56,10 @@ if __name__ == "__main__":
     with (
         mock.patch.object(LikelihoodLearner, "__iter__", first_steps),
         mock.patch.object(fit, "_CHECKPOINT_SHARE", 1e9),
+        mock.patch.object(training, "fit_likelihood", wraps=training.fit_likelihood) as spy,
     ):
         stopped = fitted(folder / "table.unfinished.fit")
+    np.save(folder / "table.encoded.npy", spy.call_args.args[0])
     print([record.validation_risk for record in stopped.model_.history])
     # A frame is left out, since pandas reads no pickle of a later version of itself.
     small = TableDensity(random_state=0, options={"ranks": 1, "max_steps": 1}).fit(sales()[:100])

@@ -27,6 +27,15 @@ MOVED_MODULES = {
     "torchtt.tabular.files.layout": "torchtt.files.headers",
     "torchtt.tabular.files.survey": "torchtt.files.column_readers",
     "torchtt.tabular.files.values": "torchtt.files.parsers",
+    # A pickle of a whole layer of format 2 names classes in these modules.
+    "torchtt.layer.components": "torchtt.layer.format2",
+    "torchtt.layer.listed": "torchtt.layer.format2",
+    "torchtt.layer.narrow_laws": "torchtt.layer.format2",
+    "torchtt.layer.online": "torchtt.layer.format2",
+    "torchtt.layer.parameters": "torchtt.layer.format2",
+    "torchtt.layer.running": "torchtt.layer.format2",
+    "torchtt.layer.shared_laws": "torchtt.layer.format2",
+    "torchtt.layer.wide_laws": "torchtt.layer.format2",
 }
 """Each released path and today's. A package's modules move with it, unless they are listed themselves."""
 

@@ -60,7 +60,7 @@ class CellTable:
         return cell, x.clamp(edges[0], edges[-1])
 
 
-class _Place(NamedTuple):
+class _TablePlace(NamedTuple):
     """Where points lie in a table."""
 
     cell: Tensor
@@ -104,11 +104,11 @@ class ClippedLaw(Law):
             polynomial.addcmul_(by_cell.index_select(0, cell), weight[:, None])
         return polynomial.T.contiguous()
 
-    def _place(self, x: Tensor) -> _Place:
+    def _place(self, x: Tensor) -> _TablePlace:
         cell, clamped = self._table.locate(x)
         edges = self._table.edges.to(x)
         half_width = edges.diff()[cell] / 2
-        return _Place(cell, s=(clamped - edges[cell]) / half_width - 1, slope=(clamped == x) / half_width)
+        return _TablePlace(cell, s=(clamped - edges[cell]) / half_width - 1, slope=(clamped == x) / half_width)
 
     def _cdf(self, x: Tensor) -> Tensor:
         cell, s, _ = self._place(x)

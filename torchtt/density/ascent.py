@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchtt._support.recompute import recomputed
-from torchtt.density.batch import Batch
+from torchtt.density.batch import DensityBatch
 from torchtt.leaves.restricted import Interval
 
 _MEMORY = 10
@@ -39,7 +39,7 @@ def _ordinary(value: Any) -> Any:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
-def _slopes(batch: Batch, x: Tensor, variables: list[int]) -> tuple[Tensor, Tensor]:
+def _slopes(batch: DensityBatch, x: Tensor, variables: list[int]) -> tuple[Tensor, Tensor]:
     """The log-densities (B,) of some rows, and their derivatives (w, B) by some variables."""
     mode = _OrdinaryTensors() if torch.is_inference_mode_enabled() else nullcontext()
     with torch.inference_mode(False), torch.enable_grad(), mode:
@@ -49,7 +49,7 @@ def _slopes(batch: Batch, x: Tensor, variables: list[int]) -> tuple[Tensor, Tens
     return scores.detach(), slopes[variables].nan_to_num(0.0, 0.0, 0.0)
 
 
-def _bounds(batch: Batch, variables: list[int], like: Tensor) -> tuple[Tensor, Tensor]:
+def _bounds(batch: DensityBatch, variables: list[int], like: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest value (w, B) of some variables."""
     intervals = []
     for variable in variables:
@@ -59,7 +59,9 @@ def _bounds(batch: Batch, variables: list[int], like: Tensor) -> tuple[Tensor, T
     return torch.stack([own.low for own in intervals]), torch.stack([own.high for own in intervals])
 
 
-def ascend(batch: Batch, x: Tensor, free: Tensor, variables: list[int], spreads: Tensor) -> tuple[Tensor, Tensor]:
+def ascend(
+    batch: DensityBatch, x: Tensor, free: Tensor, variables: list[int], spreads: Tensor
+) -> tuple[Tensor, Tensor]:
     """Rows (d, B) after projected L-BFGS on the free entries of some variables, and their log-densities.
 
     All rows take their steps together, each with its own length. ``spreads`` (d, B) are the entries' typical sizes.
@@ -107,7 +109,7 @@ def _newton_direction(slopes: Tensor, pairs: Iterable[tuple[Tensor, Tensor]], cu
     return direction
 
 
-def with_implicit_gradients(batch: Batch, x: Tensor, free: Tensor, variables: list[int]) -> Tensor:
+def with_implicit_gradients(batch: DensityBatch, x: Tensor, free: Tensor, variables: list[int]) -> Tensor:
     """Maxima (d, B) with the gradients that the implicit function theorem gives. One on a bound follows the bound."""
     if not torch.is_grad_enabled():
         return x

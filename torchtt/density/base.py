@@ -17,7 +17,7 @@ from torchtt.bases import Basis, Law
 from torchtt.bases.base import whole_number
 from torchtt.bases.law import uniform
 from torchtt.density import overlap
-from torchtt.density.batch import Batch
+from torchtt.density.batch import DensityBatch
 from torchtt.density.distribution import DensityDistribution
 from torchtt.density.divergences import divergence
 from torchtt.density.evaluator import Evaluator, in_chunks, logarithm, require_possible
@@ -509,7 +509,7 @@ class Density(nn.Module, ABC):
             draws: How many draws an estimate takes.
             seed: As for `sample`.
         """
-        events = Events(Batch.of(ModelSource(self)), list(range(self.d)))
+        events = Events(DensityBatch.of(ModelSource(self)), list(range(self.d)))
         generator = as_generator(seed, self.device)
         return -divergence(events, None, whole_number("draws", draws, 1), self.device, generator).to(self.dtype)
 

@@ -16,7 +16,7 @@ from torchtt.density.support import Support
 from torchtt.leaves.restricted import Allowed
 
 
-class Source(ABC):
+class BatchSource(ABC):
     """What a distribution keeps of the module that made it. No later change of the module reaches it.
 
     Attributes:
@@ -62,7 +62,7 @@ class Source(ABC):
 
 
 @dataclass(frozen=True)
-class Batch:
+class DensityBatch:
     """The densities of the B members of a batch.
 
     Attributes:
@@ -73,14 +73,14 @@ class Batch:
         allowed: By variable, the values that each member is restricted to.
     """
 
-    source: Source
+    source: BatchSource
     shape: tuple[int, ...]
     contexts: Tensor | None
     evidence: Tensor | None
     allowed: Mapping[int, Allowed]
 
     @classmethod
-    def of(cls, source: Source) -> Batch:
+    def of(cls, source: BatchSource) -> DensityBatch:
         """One member for each context."""
         return cls(source, source.context_shape or (), None, None, {})
 
@@ -89,21 +89,21 @@ class Batch:
         """The number B of members."""
         return math.prod(self.shape)
 
-    def select(self, members: Tensor, shape: Sequence[int] | None = None) -> Batch:
+    def select(self, members: Tensor, shape: Sequence[int] | None = None) -> DensityBatch:
         """Some of the members, by their numbers, as a flat batch or in a shape."""
         contexts = self.contexts
         if self.source.context_shape is not None:
             contexts = members if contexts is None else contexts[members]
         evidence = None if self.evidence is None else self.evidence[:, members]
         allowed = {variable: values.of_rows(members) for variable, values in self.allowed.items()}
-        return Batch(self.source, tuple(members.shape if shape is None else shape), contexts, evidence, allowed)
+        return DensityBatch(self.source, tuple(members.shape if shape is None else shape), contexts, evidence, allowed)
 
-    def expand(self, shape: Sequence[int]) -> Batch:
+    def expand(self, shape: Sequence[int]) -> DensityBatch:
         """The members, repeated to a shape that the present one broadcasts to."""
         if tuple(shape) == self.shape:
             return self
         if self.source.context_shape is None and self.evidence is None and not self.allowed:
-            return Batch(self.source, tuple(shape), None, None, {})
+            return DensityBatch(self.source, tuple(shape), None, None, {})
         return self.select(self.members().view(self.shape).expand(tuple(shape)).flatten(), shape)
 
     def members(self) -> Tensor:

@@ -17,7 +17,7 @@ from torchtt._support.tracing import can_read_values, full_precision, is_traced
 from torchtt.bases import Law
 from torchtt.bases.base import whole_number
 from torchtt.density.allowed import Request, narrowed, require_some, rounded_inwards
-from torchtt.density.batch import Batch, Source
+from torchtt.density.batch import BatchSource, DensityBatch
 from torchtt.density.divergences import DRAWS, Side, StockSide, divergence
 from torchtt.density.evaluator import Evaluator, hidden, logarithm, require_possible
 from torchtt.density.events import Events
@@ -58,13 +58,13 @@ class DensityDistribution(Distribution):
 
     def __init__(
         self,
-        source: Source | Batch,
+        source: BatchSource | DensityBatch,
         batch_shape: Sequence[int],
         variables: list[int] | None = None,
         evidence: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        batch = (source if isinstance(source, Batch) else Batch.of(source)).expand(batch_shape)
+        batch = (source if isinstance(source, DensityBatch) else DensityBatch.of(source)).expand(batch_shape)
         if evidence is not None:
             batch = replace(batch, evidence=evidence.expand(*batch_shape, -1).reshape(-1, evidence.shape[-1]).T)
         self._source = batch.source
@@ -74,7 +74,7 @@ class DensityDistribution(Distribution):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
 
-    def _derived(self, batch: Batch, variables: list[int] | None = None) -> DensityDistribution:
+    def _derived(self, batch: DensityBatch, variables: list[int] | None = None) -> DensityDistribution:
         return DensityDistribution(batch, batch.shape, variables or self._events.variables, None, self._validate_args)
 
     # The conventions of torch.distributions
@@ -263,7 +263,7 @@ class DensityDistribution(Distribution):
         self._source.after_data(x, batch.contexts)
         return for_caller_of_cdf(probabilities, len(ends))
 
-    def _cdf(self, batch: Batch, ends: Tensor) -> Tensor:
+    def _cdf(self, batch: DensityBatch, ends: Tensor) -> Tensor:
         variables = self._events.variables
         if len(variables) == 1:
 
@@ -443,7 +443,7 @@ class DensityDistribution(Distribution):
         if not self._source.allows_nan and points.isnan().any():
             raise ValueError("NaN is outside the support; pass validate_args=False to integrate such entries out")
 
-    def _possible(self, value: Any, without: int | None = None) -> tuple[Batch, Tensor]:
+    def _possible(self, value: Any, without: int | None = None) -> tuple[DensityBatch, Tensor]:
         """Points as a batch and its rows, perhaps with one variable hidden, once it is known that they are possible."""
         points = self._points(value)
         batch, x = self._events.with_points(points)
@@ -456,14 +456,14 @@ class DensityDistribution(Distribution):
             require_possible((torch.ones_like(log_prob), log_prob), x)
         return batch, x
 
-    def _batch_of_draws(self, sample_shape: Sequence[int]) -> Batch:
+    def _batch_of_draws(self, sample_shape: Sequence[int]) -> DensityBatch:
         shape = (*sample_shape, *self.batch_shape)
         if not is_traced():
             numbers = math.prod(shape) * len(self._source.supports)
             require_memory(numbers, f"a sample of shape {shape}", "draw it in several calls")
         return self._events.batch.expand(shape)
 
-    def _as_draws(self, batch: Batch, x: Tensor) -> Tensor:
+    def _as_draws(self, batch: DensityBatch, x: Tensor) -> Tensor:
         # A draw from far in a tail may exceed a narrow dtype, and then becomes its largest number.
         draws = self._events.as_points(batch, rounded_inwards(x, batch.allowed, self._source.dtype)).nan_to_num()
         self._source.after_drawing(draws)

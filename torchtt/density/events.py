@@ -10,7 +10,7 @@ from torch.distributions import MultivariateNormal
 from torch.nn.functional import pad
 
 from torchtt._support.tracing import can_read_values, full_precision
-from torchtt.density.batch import Batch
+from torchtt.density.batch import DensityBatch
 from torchtt.density.evaluator import Evaluator
 
 
@@ -24,7 +24,7 @@ class Events:
         variables: The w variables, in increasing order.
     """
 
-    def __init__(self, batch: Batch, variables: list[int]) -> None:
+    def __init__(self, batch: DensityBatch, variables: list[int]) -> None:
         self.batch, self.variables, self.shape = batch, variables, batch.shape
         self._is_whole = len(variables) == len(batch.source.supports)
         supports = batch.source.supports
@@ -43,7 +43,7 @@ class Events:
                 "pass one row for each context"
             ) from None
 
-    def with_points(self, points: Tensor) -> tuple[Batch, Tensor]:
+    def with_points(self, points: Tensor) -> tuple[DensityBatch, Tensor]:
         """A batch with a member for each point, and its rows: the points, any evidence, and NaN elsewhere."""
         batch = self.batch.expand(self.broadcast("points", points.shape[:-1]))
         values = points.double().expand(*batch.shape, -1).reshape(-1, len(self.variables)).T
@@ -51,11 +51,11 @@ class Events:
             return batch, values
         return batch, batch.rows().index_copy(0, torch.tensor(self.variables, device=values.device), values)
 
-    def as_points(self, batch: Batch, x: Tensor) -> Tensor:
+    def as_points(self, batch: DensityBatch, x: Tensor) -> Tensor:
         """The inverse of `with_points`."""
         return batch.shaped(x if self._is_whole else x[self.variables])
 
-    def log_prob_of_rows(self, batch: Batch, x: Tensor, is_watched: bool = False) -> Tensor:
+    def log_prob_of_rows(self, batch: DensityBatch, x: Tensor, is_watched: bool = False) -> Tensor:
         """The normalised log-densities of the result of `with_points`, in the shape of its batch."""
         log_values = (
             batch.run(batch.source.log_density, x) if is_watched and not batch.allowed else batch.log_density(x)

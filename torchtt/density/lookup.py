@@ -22,7 +22,7 @@ _ROWS_AN_ENTRY = 6
 _MOST_ENTRIES = 4096
 
 
-class _Table:
+class _MessageTable:
     """The message of a node for every combination of the values below it."""
 
     def __init__(self, wiring: Wiring, core: Callable[[int], Tensor], node: int) -> None:
@@ -58,7 +58,7 @@ class Lookup:
         tree = wiring.tree
         self._wiring, self._nonnegative = wiring, nonnegative
         # A table takes the place of its first leaf.
-        self._tables = {min(tree.nodes[node]): _Table(wiring, core, node) for node in tops}
+        self._tables = {min(tree.nodes[node]): _MessageTable(wiring, core, node) for node in tops}
         hidden = {leaf for table in self._tables.values() for leaf in table.leaves}
         self._leaves = [leaf for leaf in range(tree.d) if leaf in self._tables or leaf not in hidden]
         numbers = {leaf: number for number, leaf in enumerate(self._leaves)}

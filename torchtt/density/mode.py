@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchtt.density.ascent import ascend, with_implicit_gradients
-from torchtt.density.batch import Batch
+from torchtt.density.batch import DensityBatch
 from torchtt.density.evaluator import Evaluator
 from torchtt.density.support import all_values, count_values
 
@@ -33,7 +33,9 @@ _LEAST_GAIN = 1e-5
 _MOST_ROUNDS = 3
 
 
-def find_mode(batch: Batch, x: Tensor, variables: Sequence[int], draws: int | None, most_enumerated: int) -> Tensor:
+def find_mode(
+    batch: DensityBatch, x: Tensor, variables: Sequence[int], draws: int | None, most_enumerated: int
+) -> Tensor:
     """Rows (d, B) with the likeliest values in the gaps of some variables. The other gaps are integrated out."""
     supports = batch.source.supports
     free = torch.zeros_like(x, dtype=torch.bool)
@@ -58,13 +60,13 @@ def find_mode(batch: Batch, x: Tensor, variables: Sequence[int], draws: int | No
 class _Search:
     """The search for some rows. Candidates have shape (d, m, n), and their scores (m, n)."""
 
-    def __init__(self, batch: Batch, x: Tensor, free: Tensor, lacking: list[int]) -> None:
+    def __init__(self, batch: DensityBatch, x: Tensor, free: Tensor, lacking: list[int]) -> None:
         self.batch, self.x, self.free = batch, x, free
         self.supports = batch.source.supports
         self.categories = [variable for variable in lacking if self.supports[variable].discrete]
         self.continuous = [variable for variable in lacking if not self.supports[variable].discrete]
 
-    def _repeated(self, count: int) -> Batch:
+    def _repeated(self, count: int) -> DensityBatch:
         return self.batch.expand((count, self.batch.size))
 
     def _scores(self, candidates: Tensor) -> Tensor:
@@ -113,7 +115,7 @@ class _Search:
         present = tables.gather(1, x[self.categories].nan_to_num(0.0).long()[:, None])[:, 0]
         return torch.stack([values.double(), (highest / present).log().nan_to_num(0.0)])
 
-    def _climb(self, batch: Batch, x: Tensor, free: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def _climb(self, batch: DensityBatch, x: Tensor, free: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Change the categories that gain most: many at once while that pays, and else fewer. One alone always pays."""
         x, scores = x.clone(), scores.clone()
         active = batch.members()

@@ -10,12 +10,12 @@ from torch.func import functional_call
 from torchtt._support import watching
 from torchtt._support.hooks import any_hooks
 from torchtt._support.snapshots import cloned_state
-from torchtt.density.batch import Source
+from torchtt.density.batch import BatchSource
 from torchtt.density.evaluator import Evaluator
 from torchtt.density.support import Support
 
 
-class ModelSource(Source):
+class ModelSource(BatchSource):
     """A `Density` at its present parameters."""
 
     def __init__(self, model: Any) -> None:

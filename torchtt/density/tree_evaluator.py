@@ -215,7 +215,8 @@ class TreeEvaluator(Evaluator):
 
     @at_full_precision
     def conditionals(self, x: Tensor, variables: Sequence[int], counts: Sequence[int]) -> list[Tensor]:
-        count_of, found = dict(zip(variables, counts, strict=True)), {}
+        count_of = dict(zip(variables, counts, strict=True))
+        found: dict[int, Tensor] = {}
         contraction, scaled = self._observe(x, keep=True)
         for place, product, downward in contraction.down(torch.ones_like(scaled.value)):
             nodes = contraction.schedule.steps[place].nodes

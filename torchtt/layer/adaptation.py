@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Adaptation:
+class AdaptationReport:
     """What `DensityLayer.adapt` did. As text it is one sentence.
 
     Attributes:
@@ -55,11 +55,11 @@ class Adaptation:
 class _Verdict:
     """What the first process tells the others: the report, and the ``state_dict`` that the layer is to have."""
 
-    report: Adaptation
+    report: AdaptationReport
     state: dict[str, Tensor]
 
 
-def adapt(layer: DensityLayer, x: Any, context: Any, optimizer: Any, options: dict[str, Any]) -> Adaptation:
+def adapt(layer: DensityLayer, x: Any, context: Any, optimizer: Any, options: dict[str, Any]) -> AdaptationReport:
     """See `DensityLayer.adapt`."""
     group = Group(options.pop("distributed", None), options.pop("process_group", None))
     device = layer.model.device
@@ -89,7 +89,7 @@ def _judged(result: Contest, rows: int) -> _Verdict:
     changed = result.new_score > result.old_score
     winner = result.new if changed else result.old
     nodes, rank = len(winner.model.network.tree), max(winner.model.ranks.values())
-    report = Adaptation(changed, result.old_score, result.new_score, rows, nodes, rank)
+    report = AdaptationReport(changed, result.old_score, result.new_score, rows, nodes, rank)
     return _Verdict(report, {key: value.cpu() for key, value in winner.state_dict().items()})
 
 

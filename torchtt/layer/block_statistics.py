@@ -184,7 +184,7 @@ class BlockStatistics(Float64Buffers):
         return torch.cat([covariances, pooled[None]]), torch.cat([shares[due], others.sum()[None]])
 
 
-class _Batch(NamedTuple):
+class _ScoredBatch(NamedTuple):
     """A batch's scores (k, n), and the block's components given them."""
 
     scores: Tensor
@@ -205,20 +205,20 @@ class RunningBlockEM(LeafEM):
         self.block, self.running, self.dtype = block, running, dtype
         self.trust, self.batch_rows = torch.ones(()), 0.0
 
-    def prepare(self, x: Tensor) -> _Batch:
+    def prepare(self, x: Tensor) -> _ScoredBatch:
         bound = self.block.bind()
         scores = bound.scores(x)
         given = bound.laws.conditioned(scores)
         distances = given.distances.amin(0).double()
         self.trust = (_WILD_DISTANCE * (distances.median() + len(x) + 10) / distances).clamp_max(1)
-        return _Batch(scores, given)
+        return _ScoredBatch(scores, given)
 
-    def features(self, prepared: _Batch, power: float) -> DenseFeatures:
+    def features(self, prepared: _ScoredBatch, power: float) -> DenseFeatures:
         log_values = prepared.given.log_densities()
         peak = log_values.amax(0)
         return DenseFeatures(floored_exp(log_values - peak).to(self.dtype), peak.double())
 
-    def statistics(self, prepared: _Batch, responsibilities: Tensor) -> list[Tensor]:
+    def statistics(self, prepared: _ScoredBatch, responsibilities: Tensor) -> list[Tensor]:
         responsibilities = responsibilities.double()
         if len(prepared.scores) >= WIDE:
             # One component explains such a row far best, and only that one's moments are worth the product.

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtt._support.draws import permutation
 from torchtt.density import TreeDensity
 from torchtt.layer.correlated import COMPONENTS, correlated_groups, with_blocks
-from torchtt.layer.residuals import Regression, inherit_tilts, without_context_effects
+from torchtt.layer.residuals import ContextRegression, inherit_tilts, without_context_effects
 from torchtt.layer.sample import Sample
 from torchtt.layer.steps import FITTED_GAIN, GAIN
 from torchtt.layer.units import centre_and_spread
@@ -85,7 +85,7 @@ def _without_contexts(
     if new.statistics is not None:
         new.statistics.expect_own(new.model, new._standardised(sample.x.T), learner.data.sample.count)
 
-    held_out = learner._task.rows(0)[1]
+    held_out = learner.held_out_rows()
     judges = validation if isinstance(validation, Sample) else sample
     if held_out is None or isinstance(validation, Sample):
         return Contest(old, _score(old, judges), new, _score(new, judges))
@@ -110,13 +110,13 @@ def _with_contexts(
     options = {"max_components": _MOST_COMPONENTS_WITH_A_CONTEXT, "parsimony": _PARSIMONY_WITH_A_CONTEXT} | options
     results: list[Contest] = []
 
-    def enter(model: Any, regression: Regression, gain: float) -> None:
+    def enter(model: Any, regression: ContextRegression, gain: float) -> None:
         new = _with_model(old, model, regression.location, regression.scale, gain)
         regression.write_to(new)
         inherit_tilts(rival, new, training)
         results.append(Contest(old, old_score, new, _train_briefly(new, training, held_out, generator)))
 
-    regression = Regression.fit(old, training, held_out)
+    regression = ContextRegression.fit(old, training, held_out)
     fitting, judging = (regression.residuals(part) for part in (training, held_out))
     views = [(fitting, judging)]
     if any(support.discrete for support in old._supports[: old.features]):
@@ -128,7 +128,7 @@ def _with_contexts(
         enter(model, regression, FITTED_GAIN)
 
     if any(len(leaf.columns) > 2 for leaf in results[-1].new.model.layout.leaves):
-        regression = Regression.fit(old, training, held_out, _PENALTY_OF_A_START)
+        regression = ContextRegression.fit(old, training, held_out, _PENALTY_OF_A_START)
         fitting, judging = (regression.residuals(part) for part in (training, held_out))
         groups = correlated_groups(fitting, old._real)
         if len(groups) > sum(leaf.is_block for leaf in results[-1].new.model.layout.leaves):

@@ -20,7 +20,7 @@ from torchtt.density import DensityDistribution, TreeDensity
 from torchtt.density.inputs import as_points
 from torchtt.density.support import Support, outside_support
 from torchtt.layer import adaptation, format2, storage
-from torchtt.layer.adaptation import Adaptation
+from torchtt.layer.adaptation import AdaptationReport
 from torchtt.layer.arguments import Features, as_bases, default_components, hidden_widths, require_room
 from torchtt.layer.context import ContextNetwork, OutputLayout
 from torchtt.layer.export import component_weights, ordinary_model
@@ -130,7 +130,7 @@ class DensityLayer(nn.Module):
         """The rank of each node of `tree`, by its set of variables. Inside a block it is the block's components."""
         return self.model.ranks if self.model.d == self.features else self._neutral_density().ranks
 
-    def adapt(self, x: Any, context: Any = None, *, optimizer: Any = None, **options: Any) -> Adaptation:
+    def adapt(self, x: Any, context: Any = None, *, optimizer: Any = None, **options: Any) -> AdaptationReport:
         """Learn the tree, the blocks, the ranks and a start from rows, with the learner of `torchtt.fit_likelihood`.
 
         It works before training and in the middle of it. If held-out rows prefer the layer as it is, only units that

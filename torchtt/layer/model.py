@@ -20,7 +20,7 @@ from torchtt.layer.structure import LeafPlan, Structure
 from torchtt.leaves import CategoricalLeaf, Leaf
 from torchtt.leaves.basis import as_leaf
 from torchtt.leaves.functions import LeafFunctions
-from torchtt.network.levels import Levels
+from torchtt.network.levels import LevelPlan
 
 
 class LayerDensity(TreeDensity):
@@ -58,7 +58,9 @@ class LayerDensity(TreeDensity):
         self.layout = layout
         self.wiring = Wiring(network.tree, layout.shapes, leaves, signed=False)
         is_factorised = all(len(shape) == 2 for shape in layout.shapes)
-        self.levels = Levels(network.tree, layout.shapes, [leaf.fold_key for leaf in leaves]) if is_factorised else None
+        self.levels = (
+            LevelPlan(network.tree, layout.shapes, [leaf.fold_key for leaf in leaves]) if is_factorised else None
+        )
         groups: dict[Hashable, list[int]] = defaultdict(list)
         for number, leaf in enumerate(leaves):
             if isinstance(leaf, LayerBlock):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtt._support.draws import uniforms
-from torchtt.density.batch import Batch
+from torchtt.density.batch import DensityBatch
 from torchtt.density.events import Events
 from torchtt.layer.sample import Sample
 from torchtt.layer.units import centre_and_spread
@@ -24,7 +24,7 @@ _ROUNDS_FOR_GAPS = 10
 
 
 @dataclass(frozen=True)
-class Regression:
+class ContextRegression:
     """A ridge regression of the real variables on what a layer's perceptron makes of the contexts.
 
     Attributes:
@@ -40,7 +40,9 @@ class Regression:
     slopes: Tensor
 
     @classmethod
-    def fit(cls, layer: DensityLayer, training: Sample, held_out: Sample, least_penalty: float = 0.0) -> Regression:
+    def fit(
+        cls, layer: DensityLayer, training: Sample, held_out: Sample, least_penalty: float = 0.0
+    ) -> ContextRegression:
         """With or without the hidden features, and with the penalty, that predicts held-out rows best."""
         features, judging = _features(layer, training), _features(layer, held_out)
         location, scale = torch.zeros_like(training.x[0]), torch.ones_like(training.x[0])
@@ -108,7 +110,9 @@ def without_context_effects(layer: DensityLayer, sample: Sample, x: Tensor, gene
     source, x = layer._source(sample.contexts), x.clone()
     discrete = [variable for variable in range(layer.features) if source.supports[variable].discrete]
     count = max(source.supports[variable].count for variable in discrete)
-    tables = Events(Batch.of(source), list(range(layer.features))).conditionals(torch.full_like(x, math.nan), count)
+    tables = Events(DensityBatch.of(source), list(range(layer.features))).conditionals(
+        torch.full_like(x, math.nan), count
+    )
     for variable, table in zip(discrete, tables.unbind(1), strict=True):
         values, running = x[:, variable].nan_to_num(0.0).long()[:, None], table.cumsum(1)
         levels = running.gather(1, values) - uniforms(values.shape, generator).to(x) * table.gather(1, values)

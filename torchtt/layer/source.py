@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtt._support import watching
 from torchtt._support.tracing import is_traced
 from torchtt.density.affine import AffineEvaluator
-from torchtt.density.batch import Batch, Source
+from torchtt.density.batch import BatchSource, DensityBatch
 from torchtt.density.evaluator import Evaluator
 from torchtt.density.events import Events
 from torchtt.density.tilts import Tilts
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchtt.layer.density_layer import DensityLayer
 
 
-class LayerSource(Source):
+class LayerSource(BatchSource):
     """A layer at its present parameters, with what it has made of a batch of contexts.
 
     Args:
@@ -103,7 +103,7 @@ class LayerSource(Source):
 
     def log_densities(self, points: Tensor) -> Tensor:
         """Of points (n, features) that match the contexts. Nothing hears of them."""
-        return Events(Batch.of(self), list(range(self._layer.features))).log_prob(points)
+        return Events(DensityBatch.of(self), list(range(self._layer.features))).log_prob(points)
 
     def before_data(self, x: Tensor, given: Tensor) -> None:
         self._has_data = not is_own_draw(given)

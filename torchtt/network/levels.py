@@ -35,7 +35,7 @@ class LeafGroup(NamedTuple):
     entries: np.ndarray
 
 
-class Levels:
+class LevelPlan:
     """The plan of the contraction. It holds only whole numbers.
 
     Args:

@@ -11,7 +11,7 @@ from torchtt import DimensionTree, TreeTensor, bases
 from torchtt.learn.group import Group
 from torchtt.learn.l2 import forms, paper
 from torchtt.learn.l2.design import Design
-from torchtt.learn.l2.sparsity import Estimate, sparsify
+from torchtt.learn.l2.sparsity import SparseEstimate, sparsify
 from torchtt.learn.rows import Rows
 
 FAMILIES = [
@@ -99,7 +99,7 @@ def test_patterns_minimise_the_literal_leave_one_out_risk(strategy, seed):
     generator = torch.Generator().manual_seed(seed)
     psi = torch.randn(15, 6, 2, generator=generator, dtype=torch.float64) + 0.5 ** torch.arange(6.0)[:, None]
     mean = psi.mean(0)
-    estimate = Estimate.from_sums(mean, psi.square().sum(0) / 15**2, 15)
+    estimate = SparseEstimate.from_sums(mean, psi.square().sum(0) / 15**2, 15)
     if strategy == "working_set":
         patterns = [(torch.arange(6) < size)[:, None].expand(6, 2) for size in (1, 3, 4, 6)]
     else:

@@ -13,7 +13,7 @@ from torchtt.learn.l2 import forms
 from torchtt.learn.l2.design import Design
 from torchtt.learn.l2.forms import Network
 from torchtt.learn.l2.options import L2Options
-from torchtt.learn.l2.sparsity import Estimate
+from torchtt.learn.l2.sparsity import SparseEstimate
 from torchtt.learn.l2.sweep import Sweeper
 from torchtt.network import algebra
 from torchtt.network.canonical import BASIS, Canonical, keep_at_most
@@ -102,7 +102,7 @@ class Corrector(Sweeper):
         projected = self.form.matrix(node, neighbour, self._projected(node, neighbour))
         self.overlaps[node] = projected.T @ self.form.matrix(node, neighbour)
 
-    def _centre_estimate(self) -> Estimate:
+    def _centre_estimate(self) -> SparseEstimate:
         estimate = super()._centre_estimate()
         explained = self._projected(self.form.centre)[: len(estimate.mean)].view_as(estimate.mean)
         return estimate._replace(mean=estimate.mean - explained)

@@ -15,7 +15,7 @@ NESTED_STRATEGIES = ("working_set", "shrink")
 _GARROTE = 2.0
 
 
-class Estimate(NamedTuple):
+class SparseEstimate(NamedTuple):
     """Coefficients that are means over some observations, and the variance of each mean."""
 
     mean: Tensor
@@ -23,15 +23,15 @@ class Estimate(NamedTuple):
     observations: float
 
     @classmethod
-    def from_sums(cls, mean: Tensor, squares: Tensor, count: float) -> Estimate:
+    def from_sums(cls, mean: Tensor, squares: Tensor, count: float) -> SparseEstimate:
         """From Σ w ψ and Σ w² ψ², for weights that sum to 1."""
         count = max(count, 2.0)  # a variance needs two observations
         biased_variance = (squares - mean.square() / count).clamp_min(0)
         return cls(mean, biased_variance * (count / (count - 1)), count)
 
-    def reshape(self, shape: Sequence[int]) -> Estimate:
+    def reshape(self, shape: Sequence[int]) -> SparseEstimate:
         """The same coefficients in another shape."""
-        return Estimate(self.mean.reshape(shape), self.variance.reshape(shape), self.observations)
+        return SparseEstimate(self.mean.reshape(shape), self.variance.reshape(shape), self.observations)
 
     def training_risk(self, coefficients: Tensor) -> float:
         """The L2 contrast, on these observations, of the function with the given coefficients."""
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
         return self.variance * ((2 * n - 1) / (n - 1)) - self.mean.square()
 
 
-def sparsify(estimate: Estimate, strategy: str, patterns: Sequence[int] | None) -> tuple[Tensor, Tensor]:
+def sparsify(estimate: SparseEstimate, strategy: str, patterns: Sequence[int] | None) -> tuple[Tensor, Tensor]:
     """Set the coefficients that are mostly noise to 0.
 
     Args:
@@ -68,7 +68,7 @@ def sparsify(estimate: Estimate, strategy: str, patterns: Sequence[int] | None) 
     return estimate.mean * kept * (1 - shrinkage), estimate.variance * kept * (1 + shrinkage)
 
 
-def _largest_coefficients(estimate: Estimate) -> Tensor:
+def _largest_coefficients(estimate: SparseEstimate) -> Tensor:
     """Which coefficients reach the threshold of least leave-one-out risk."""
     magnitudes, order = estimate.mean.abs().flatten().sort(descending=True)
     risks = estimate.leave_one_out().flatten()[order].cumsum(0)
@@ -77,7 +77,7 @@ def _largest_coefficients(estimate: Estimate) -> Tensor:
     return estimate.mean.abs() >= magnitudes[risks.argmin()]
 
 
-def _leading_functions(estimate: Estimate, strategy: str, patterns: Sequence[int]) -> Tensor:
+def _leading_functions(estimate: SparseEstimate, strategy: str, patterns: Sequence[int]) -> Tensor:
     """Which of a leaf's coefficients lie in the pattern of least leave-one-out risk."""
     functions = len(estimate.mean)
     device = estimate.mean.device
@@ -92,7 +92,7 @@ def _leading_functions(estimate: Estimate, strategy: str, patterns: Sequence[int
     return torch.arange(functions, device=device)[:, None] < sizes[risks.argmin(0)]
 
 
-def _garrote_shrinkage(estimate: Estimate, categorical: bool) -> Tensor:
+def _garrote_shrinkage(estimate: SparseEstimate, categorical: bool) -> Tensor:
     """The share, from 0 to 1, that the non-negative garrote takes off each coefficient."""
     shrinkage = (_GARROTE * estimate.variance / estimate.mean.square()).nan_to_num(torch.inf)
     if categorical:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtt.learn.data import Data
 from torchtt.learn.l2.design import LONG_RUN, Design
 from torchtt.learn.l2.ranks import above_noise
-from torchtt.learn.l2.sparsity import Estimate, sparsify
+from torchtt.learn.l2.sparsity import SparseEstimate, sparsify
 from torchtt.learn.l2.sweep import EdgeNoise, considered_functions, noise_by_edge, padded, patterns_at
 from torchtt.learn.rows import Rows
 from torchtt.network.canonical import Canonical, keep_all
@@ -52,7 +52,7 @@ def refine(tree: DimensionTree, form: Canonical, data: Data, sample: Design, spa
             # The message from above is orthonormal once it is divided by the edge's singular values.
             values = singular_values[node]
             scale = scale / values.clamp_min(torch.finfo(core.dtype).eps * values[0])
-        estimate = Estimate.from_sums(sums[node] * scale, sums[len(tree) + node] * scale**2, count)
+        estimate = SparseEstimate.from_sums(sums[node] * scale, sums[len(tree) + node] * scale**2, count)
         estimate = estimate.reshape((-1, *core.shape[1:]))
         fitted, fitted_noise = sparsify(estimate, sparsity, patterns_at(sample, node))
         if node == tree.root:

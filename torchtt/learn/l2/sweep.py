@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtt._support.products import project
 from torchtt.bases.features import DenseFeatures, Features
 from torchtt.learn.l2.design import LONG_RUN, Design
-from torchtt.learn.l2.sparsity import NESTED_STRATEGIES, Estimate, sparsify
+from torchtt.learn.l2.sparsity import NESTED_STRATEGIES, SparseEstimate, sparsify
 from torchtt.network.canonical import BASIS, Canonical, ChooseRank, keep_all
 from torchtt.network.messages import outer
 
@@ -96,7 +96,7 @@ class Sweeper:
         count = considered_functions(self.design, node, self.form.cores[node], self.sparsity)
         return Inputs(lambda run: self.design.features(node, count, run), count, self.design.scales[node])
 
-    def estimate(self, node: int, first: Sequence[int], second: Sequence[int]) -> Estimate:
+    def estimate(self, node: int, first: Sequence[int], second: Sequence[int]) -> SparseEstimate:
         """The mean outer product of two groups of messages, as a matrix.
 
         Under "shrink", no row moves it by more than the network's norm over the root of the row count. In many
@@ -133,9 +133,9 @@ class Sweeper:
             mean, second_moment = self.rows.sum(terms, inputs.width, LONG_RUN)
         else:
             mean, second_moment = self.rows.sum(terms, inputs.width)
-        return Estimate.from_sums(mean * inputs.scale, second_moment * inputs.scale**2, self.rows.count)
+        return SparseEstimate.from_sums(mean * inputs.scale, second_moment * inputs.scale**2, self.rows.count)
 
-    def _centre_estimate(self) -> Estimate:
+    def _centre_estimate(self) -> SparseEstimate:
         """The best core at the centre, in that core's shape. A leaf's has a row only for each active function."""
         node = self.form.centre
         links = self.form.links[node]

@@ -33,6 +33,7 @@ from torchtt.learn.likelihood.levels import hint_at_ordered_levels
 from torchtt.learn.likelihood.methods import full_pass, mean_log_likelihood
 from torchtt.learn.likelihood.options import LikelihoodOptions
 from torchtt.learn.likelihood.task import Task
+from torchtt.learn.rows import Rows
 from torchtt.tree import DimensionTree, Ranks
 
 # Beyond this many rows, the batches of the last step leave some out, so passes over all rows follow.
@@ -134,6 +135,10 @@ class LikelihoodLearner(Learner[LikelihoodState]):
             self.data, self.bases, lambda: self._atoms, self.options, allows_blocks, self._generator
         )
         self._fit: ComponentFit | None = None
+
+    def held_out_rows(self) -> Rows | None:
+        """The rows that judge the first component's sizes, or None if the fit holds out none."""
+        return self._task.rows(0)[1]
 
     def _require_room(self, ranks: Ranks) -> None:
         tree = self.fixed_tree or DimensionTree.balanced(self.data.d)

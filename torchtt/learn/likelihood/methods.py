@@ -66,7 +66,7 @@ class GradientProgress:
 Progress = EMProgress | GradientProgress
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     """The result of one step.
 
     Attributes:
@@ -144,7 +144,7 @@ class Method(ABC):
     def _batch_size(self) -> float: ...
 
     @abstractmethod
-    def step(self, progress: Any, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
+    def step(self, progress: Any, smoothing: Smoothing, rate: float, generator: torch.Generator) -> StepResult:
         """Learn from 8 to 32 batches.
 
         Args:
@@ -214,7 +214,9 @@ class OnlineEM(Method):
         *sums, log_likelihood, weight = rows.group.sum(add_up(self.em.terms(rows, cache, power)))
         return _Expected(sums, float(weight), float(log_likelihood / weight))
 
-    def step(self, progress: EMProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator) -> Step:
+    def step(
+        self, progress: EMProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator
+    ) -> StepResult:
         progress = progress or EMProgress(self._first_statistics)
         running = [part.clone() for part in progress.running]
         count = self.rows.training.count
@@ -244,7 +246,7 @@ class OnlineEM(Method):
             if self.options.smoothing is None:
                 smoothing = self.em.retuned(average, statistics, count, smoothing)
         self.em.release_memory()
-        return Step(EMProgress(running, average), smoothing, self.em.model(), training, held_out)
+        return StepResult(EMProgress(running, average), smoothing, self.em.model(), training, held_out)
 
 
 def full_pass(model: Density, data: Data, options: LikelihoodOptions) -> tuple[Density, float]:
@@ -279,7 +281,7 @@ class Gradient(Method):
 
     def step(
         self, progress: GradientProgress | None, smoothing: Smoothing, rate: float, generator: torch.Generator
-    ) -> Step:
+    ) -> StepResult:
         progress = progress or GradientProgress(self.template)
         schedule = self._schedule(generator)
         # An optimiser's memory can mislead it, as L-BFGS's does when the rows change; then it starts afresh.
@@ -288,7 +290,7 @@ class Gradient(Method):
             if math.isfinite(training) and all(parameter.isfinite().all() for parameter in model.parameters()):
                 result = GradientProgress(model, optimizer.state_dict(), rate)
                 held_out = None if self.rows.held_out is None else mean_log_likelihood(model, self.rows.held_out)
-                return Step(result, smoothing, model, training, held_out)
+                return StepResult(result, smoothing, model, training, held_out)
         raise ValueError("the gradient fit diverged; pass an optimizer with a lower learning rate")
 
     @torch.inference_mode(False)

@@ -42,20 +42,14 @@ _SCARCE = 0.75
 # Missing values and point masses cost a factorisation for each row and component. They may take this much of a sweep,
 # about 10 seconds.
 _GAPS_OF_A_SWEEP = 4e11
-# Further mixtures are grown until a sweep of them all would cost this much. These are their sizes beside the first:
-# pooling removes noise, so it favours larger ones. Where all is affordable, the first leaves room for three.
+# Up to four mixtures of one size are grown, until a sweep of them all would cost this much. Where all is affordable,
+# the first leaves room for three.
 _POOLED_SWEEP = 2e10
-_MEMBER_SIZES = (1.0, 1.4, 1.0, 2.0)
-FEWEST_MEMBERS = 3
-# So few rows choose the first size mostly by chance, so smaller mixtures hedge it.
-_FEW_ROWS = 600
-_MEMBER_SIZES_FOR_FEW_ROWS = (1.0, 0.2, 1.4, 0.5)
+FEWEST_MEMBERS, _MOST_MEMBERS = 3, 4
 # If growth ends with the components this short of rows, the rows beyond the memory budget will support more of them.
 # The best number of components grows about as this power of the number of rows.
 _SHORT_OF_ROWS = 0.2
 _COMPONENTS_BY_ROWS = 0.65
-# Strong tempering places the components well while they grow. Once they are placed, less of it lets them sharpen.
-_TEMPERING_IN_THE_STREAM = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -215,12 +209,11 @@ class BlockFit:
     def _finished(self, state: BlockState, best: Scored) -> BlockState:
         members = (*state.members, best)
         first = members[0].progress.size
-        total = sum(member.progress.size for member in members)
-        if self.limits.pools and first > 1 and len(members) < len(_MEMBER_SIZES) and state.steps < self.limits.steps:
-            sizes = _MEMBER_SIZES_FOR_FEW_ROWS if self.trainer.training.count < _FEW_ROWS else _MEMBER_SIZES
-            target = min(self._largest, math.ceil(first * sizes[len(members)]))
-            if total + target <= self.limits.components and self.trainer.sweep_cost(total + target) <= _POOLED_SWEEP:
-                return BlockState(view=state.view, target=target, members=members)
+        total = first + sum(member.progress.size for member in members)
+        wants_another = self.limits.pools and first > 1 and len(members) < _MOST_MEMBERS
+        has_room = total <= self.limits.components and self.trainer.sweep_cost(total) <= _POOLED_SWEEP
+        if wants_another and has_room and state.steps < self.limits.steps:
+            return BlockState(view=state.view, target=first, members=members)
         # Plain EM over the stream would undo the tempering.
         is_tempered = self.trainer.scarcity(first, self.trainer.training.count) > _SHORT_OF_ROWS / 4
         awaits_stream = self.limits.more_rows > 1 and is_tempered
@@ -232,7 +225,7 @@ class BlockFit:
         self._cached = None
         count = state.streamed_rows or self.trainer.training.count * self.limits.more_rows
         folds = StreamedFolds(data, state.view, self.trainer.dtype, count)
-        member = self.trainer.swept(folds, state.members[0].progress, 1, math.inf, _TEMPERING_IN_THE_STREAM)
+        member = self.trainer.swept(folds, state.members[0].progress, 1, math.inf)
         return replace(state, members=(member,), streamed_rows=folds.count)
 
     def result(self, state: BlockState, with_held_out: bool) -> tuple[GaussianBlock, Tensor]:

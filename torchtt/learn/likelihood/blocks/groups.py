@@ -144,15 +144,6 @@ class Correlations:
         edges = [(parent, child) for parent, children in enumerate(spanning_tree(strength)[1]) for child in children]
         return [(group[first], group[second]) for first, second in sorted(edges, key=lambda edge: -strength[edge])]
 
-    def divided(self, group: list[int], largest: int) -> list[list[int]]:
-        """Parts of a group with at most ``largest`` variables each, grown along its strongest links."""
-        parts = {variable: [variable] for variable in group}
-        for first, second in self.links(group):
-            joined = sorted(parts[first] + parts[second])
-            if len(joined) <= largest:
-                parts |= dict.fromkeys(joined, joined)
-        return [part for variable, part in parts.items() if part[0] == variable and len(part) > 1]
-
 
 def thinned(sample: Tensor, limit: int) -> Tensor:
     """At most ``limit`` evenly spaced rows of a sample (k, n)."""

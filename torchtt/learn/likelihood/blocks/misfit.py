@@ -1,4 +1,4 @@
-"""Whether a block leaves enough unexplained for a tree of splines, or of smaller blocks, to be worth a trial.
+"""Whether a block leaves enough unexplained for a tree of splines to be worth a trial.
 
 A tree can only beat a block by fitting pairs of variables better. So the block's draws are compared with the data on
 the pairs that a tree would join, and the misfit is weighed against what the block has gained over independence.

@@ -47,10 +47,7 @@ _COMPONENTS_IN_ALL, _FEWEST_COMPONENTS_A_NETWORK = 400, 64
 _BYTES_FOR_A_COVARIANCE_ENTRY = 128
 # A column with fewer distinct values, apart from its point masses, is a job for a spline.
 _FEWEST_VALUES = 8
-# The widest blocks into which a group is divided when it fits badly as one.
-_SMALL_BLOCK = 8
-_MOST_VARIABLES_IN_SMALL_BLOCKS = 48
-# Other designs are tried if the blocks' misfit on pairs exceeds this share of their gain over independence. Trials
+# Splines are tried if the blocks' misfit on pairs exceeds this share of their gain over independence. Trials
 # of many variables cost more and win less often, so the share grows with the root of their number.
 _TOLERATED_MISFIT = 0.1
 # Beside other variables, splines are tried anyway if the blocks hold no more than this many variables in all.
@@ -183,22 +180,13 @@ class Planner:
         return tuple(group for group in groups if len(group) > 2)
 
     def rival_designs(self, blocks: Sequence[FittedBlock], held_out: Rows | None) -> tuple[Groups, ...]:
-        """The designs that have a chance against the first one, given its blocks."""
+        """The design without blocks, if a tree of splines has a chance against the first design's blocks."""
         if held_out is None:
             return ()
-        rivals: list[Groups] = []
         blocked = sum(len(block.columns) for block in blocks)
-        misfits = self._misfits(blocks, held_out.common_sample(_ROWS_FOR_MARGINALS))
-        divisible = any(len(block.columns) > 1.5 * _SMALL_BLOCK for block in blocks)
-        divides = misfits and divisible and blocked <= _MOST_VARIABLES_IN_SMALL_BLOCKS
-        # Where the network is most of the work, one rival is enough, and small blocks are the stronger one.
-        one_rival = divides and 2 * blocked < self.data.d
-        if not one_rival and (misfits or blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1)):
-            rivals.append(())
-        if divides:
-            parts = [self._correlations.divided(self._positions(block.columns), _SMALL_BLOCK) for block in blocks]
-            rivals.append(tuple(sorted(group for part in parts for group in self._variables(part))))
-        return self.data.group.gather(tuple(rivals))[0]
+        sample = held_out.common_sample(_ROWS_FOR_MARGINALS)
+        has_a_chance = blocked <= min(_FEW_BLOCKED_VARIABLES, self.data.d - 1) or self._misfits(blocks, sample)
+        return ((),) if self.data.group.gather(has_a_chance)[0] else ()
 
     def _misfits(self, blocks: Sequence[FittedBlock], held_out: Tensor) -> bool:
         unexplained = gain = 0.0

@@ -122,11 +122,9 @@ class Trainer:
         lowest = min(_HIGHEST_POWER, max(_LOWEST_POWER, _TEMPERING / self.width**0.5))
         return lowest ** (min(1.0, self.scarcity(size, count)) ** 0.5)
 
-    def swept(
-        self, folds: Folds, progress: FoldSums, sweeps: int, wanted_rows: float, tempering: float = 1.0
-    ) -> Scored:
-        """A mixture after some more sweeps. A ``tempering`` below 1 brings the power nearer to 1."""
-        power = self.power(progress.size, folds.count) ** tempering
+    def swept(self, folds: Folds, progress: FoldSums, sweeps: int, wanted_rows: float) -> Scored:
+        """A mixture after some more sweeps."""
+        power = self.power(progress.size, folds.count)
         for _ in range(sweeps):
             progress, training = folds.sweep(progress, wanted_rows, power)
         if self.held_out is None:
