@@ -32,6 +32,11 @@ class PatternGroup:
         """The group of the patterns that are flagged, of shape (P,)."""
         return PatternGroup(self.by_gaps, self.chosen[patterns], self.rows[patterns], self.real[patterns])
 
+    def picked(self, values: Tensor) -> Tensor:
+        """Of values (N, n) for all rows, those of the group's places (N, P, R), with 0 at the repeats."""
+        places = self.rows.flatten().expand(len(values), -1)
+        return values.gather(1, places).unflatten(1, self.rows.shape).mul_(self.real)
+
     def pieces(self, most_patterns: int, most_rows: int) -> Iterator[PatternGroup]:
         """The same rows in smaller groups."""
         places = min(most_rows, self.rows.shape[1])

@@ -180,8 +180,8 @@ def _with_gaps(moments: Tensor, given: Conditioned, weights: Tensor, precision_w
         group = solved.group
         chosen = group.chosen.flatten()
         solutions = solved.solutions()
-        weighted = solutions * (precision_weights[own, group.rows] * group.real)[:, :, None]
-        totals = (weights[own, group.rows] * group.real).sum(2)[:, :, None, None]
+        weighted = solutions * group.picked(precision_weights[own])[:, :, None]
+        totals = group.picked(weights[own]).sum(2)[:, :, None, None]
         squares = weighted @ solutions.mT
         squares.addcmul_(torch.cholesky_inverse(solved.factors), totals, value=1 if group.by_gaps else -1)
         entries = (group.chosen[:, :, None] * width + group.chosen[:, None]).flatten()
