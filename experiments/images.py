@@ -56,6 +56,12 @@ def fit(folder: Path, seed: int, memory: int, save: str) -> list[list[Any]]:
     return [described(each, splits["test"], at) for each, at in filter(None, [early, (model, seconds)])]
 
 
+def cirkit(folder: Path, seed: int) -> Iterator[list[Any]]:
+    for graph in ("quad-tree-2", "chow-liu-tree"):
+        peer = run_peer("cirkit", "fit_images", graph=graph, seconds=EARLY_SECONDS, seed=seed, **fashion_mnist(folder))
+        yield [graph, bits(peer["log_likelihood"]), f"{peer['seconds']:.0f}", f"{peer['rows']:,}"]
+
+
 def best_seconds(function: Any, *args: Any) -> float:
     """Wall seconds, the least of five calls."""
     timings = []
@@ -90,9 +96,7 @@ def main() -> None:
         print_table(["test bits", "largest rank", "values", "seconds"], rows)
         print(f"\nThe process peaked at {peak:.2f} GiB.")
     if "cirkit" in options.only:
-        peer = run_peer("cirkit", "fit_images", seconds=EARLY_SECONDS, seed=options.seed, **fashion_mnist(options.data))
-        cells = [bits(peer["log_likelihood"]), f"{peer['seconds']:.0f}", f"{peer['rows']:,}"]
-        print_table(["cirkit: test bits", "seconds", "rows seen"], [cells])
+        print_table(["cirkit", "test bits", "seconds", "rows seen"], cirkit(options.data, options.seed))
     if "pass" in options.only:
         header = ["threads", "seconds", "useful GFLOP/s", "torch.mm", "share"]
         print_table(header, passes(options.data, options.seed))

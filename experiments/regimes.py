@@ -1,5 +1,6 @@
 """Linked regimes: groups of real variables whose normal components follow a hidden chain, beside the true density."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -49,21 +50,30 @@ def linked_regimes(links: int, width: int, seed: int) -> Regimes:
     return Regimes(dict(zip(ROWS, parts, strict=True)), log_likelihoods[-ROWS["test"] :].mean())
 
 
+def fitted(splits: dict[str, np.ndarray], seed: int) -> Any:
+    return torchtt.fit_likelihood(splits["train"], validation=splits["valid"], seed=seed, progress=False)
+
+
+def adapted(splits: dict[str, np.ndarray], seed: int) -> Any:
+    layer = torchtt.DensityLayer(splits["train"].shape[1], seed=seed)
+    layer.adapt(splits["train"], seed=seed)
+    return layer()
+
+
 @torch.no_grad()
 def fits(shapes: list[str], seeds: range) -> Iterator[list[Any]]:
-    for shape in shapes:
+    for shape, (name, fit) in itertools.product(shapes, {"fit_likelihood": fitted, "adapt": adapted}.items()):
         links, width = map(int, shape.split("x"))
         gaps, times = [], []
         for seed in seeds:
             splits, truth = linked_regimes(links, width, seed)
-            options = {"validation": splits["valid"], "seed": seed, "progress": False}
-            model, seconds = timed(torchtt.fit_likelihood, splits["train"], **options)
+            model, seconds = timed(fit, splits, seed)
             gaps.append(truth - float(model.log_prob(splits["test"]).mean()))
             times.append(seconds)
-        yield [shape, f"{np.mean(gaps):.2f}", f"{max(gaps):.2f}", f"{np.mean(times):.1f}", f"{max(times):.1f}"]
+        yield [shape, name, f"{np.mean(gaps):.2f}", f"{max(gaps):.2f}", f"{np.mean(times):.1f}", f"{max(times):.1f}"]
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, shapes="16x1,8x4,6x3", trials=10)
-    header = ["links × width", "nats below the truth", "at most", "seconds", "at most"]
+    header = ["links × width", "by", "nats below the truth", "at most", "seconds", "at most"]
     print_table(header, fits(options.shapes.split(","), range(options.seed, options.seed + options.trials)))

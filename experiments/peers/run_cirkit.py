@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from cirkit.backend.torch import semiring
 from cirkit.pipeline import PipelineContext
 from cirkit.templates.data_modalities import image_data, tabular_data
+
+# The Chow-Liu tree of an image is found from this many rows, at this many grey levels.
+TREE_ROWS, TREE_LEVELS = 10_000, 8
 
 
 def fit(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seed: int) -> dict[str, Any]:
@@ -46,14 +50,23 @@ def fit(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seed: int) -> di
     return {"log_likelihood": score(testing), "seconds": seconds, "rows_a_second": len(training) / min(timings)}
 
 
-def fit_images(train: np.ndarray, valid: np.ndarray, test: np.ndarray, seconds: float, seed: int) -> dict[str, Any]:
-    """cirkit's own recipe for images, a quad tree of categorical leaves, for so many CPU seconds."""
+def fit_images(
+    train: np.ndarray, valid: np.ndarray, test: np.ndarray, graph: str, seconds: float, seed: int
+) -> dict[str, Any]:
+    """cirkit's own recipe for images, with categorical leaves under a region graph, for so many CPU seconds."""
+    # cirkit 0.3.1 clamps the log of a product at -708, which is far above an image's log-likelihood.
+    semiring.LOG_CLAMP_MIN = -1e30
     torch.manual_seed(seed)
     training, testing = torch.from_numpy(train), torch.from_numpy(test)
     start = time.process_time()
     symbolic = image_data(
         (1, 28, 28),
-        region_graph="quad-tree-2",
+        region_graph=str(graph),
+        **(
+            {"data": training[:TREE_ROWS], "num_bins": TREE_LEVELS, "mi_chunk_size": 100}
+            if graph == "chow-liu-tree"
+            else {}
+        ),
         input_layer="categorical",
         num_input_units=32,
         sum_product_layer="cp",

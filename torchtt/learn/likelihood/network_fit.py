@@ -76,9 +76,11 @@ class NetworkState:
     @property
     def best_model(self) -> Density:
         """The best model so far. It belongs to the state, so copy it before changing it."""
-        if self.search.leader is not None and self.search.leader.score > self.run.score:
-            return self.search.leader.model
-        return self.run.best_model
+        if self.search.leader is None:
+            return self.run.best_model
+        # Just after a change the run has no score, and the model before the change may be well ahead of the leader.
+        candidates = [Leader(self.run.best_model, self.run.score), self.search.leader, self.search.before_the_trim]
+        return max(filter(None, candidates), key=lambda candidate: candidate.score).model
 
 
 class NetworkFit:
