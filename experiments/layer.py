@@ -87,7 +87,8 @@ def trained_score(
     torch.manual_seed(seed)
     inputs, targets = rows["train"]
     model = Regressor(kind, inputs.shape[1], targets.shape[1], has_body)
-    if hasattr(model.head, "initialize"):  # zuko's mixture, which learns badly from its random start
+    # zuko's mixture learns badly from its random start. Its k-means start fails on a single target.
+    if hasattr(model.head, "initialize") and targets.shape[1] > 1:
         model.head.initialize(targets, "kmeans")
     optimiser = torch.optim.Adam(model.parameters(), RATE)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, EPOCHS * math.ceil(len(inputs) / BATCH))

@@ -78,13 +78,8 @@ class BlockStatistics(Float64Buffers):
 
     def start(self, laws: Laws, shares: Tensor, z: Tensor) -> None:
         """Take on the statistics that some laws expect, and find the commonest values in the first rows z (k, n)."""
-        lifted = torch.nn.functional.pad(laws.means, (1, 0), value=1)
-        self.moments.copy_(lifted[:, :, None] * lifted[:, None])
-        self.moments[:, 1:, 1:] += laws.covariances
-        self.moments.mul_(shares[:, None, None])
-        self.scale_shares.copy_(shares[:, None] * laws.weights)
-        self.scale_counts.copy_(self.scale_shares * laws.width)
-        self.scale_distances.copy_(self.scale_counts * laws.scales)
+        for own, expected in zip(self._statistics, Statistics.expected(laws, shares), strict=True):
+            own.copy_(expected)
         # Gaps get values that differ from each other and lie beyond all that are seen.
         placeholders = z.nan_to_num().amax() + 1 + torch.arange(z.shape[1], device=z.device)
         self.commonest.copy_(torch.where(z.isnan(), placeholders, z).mode(1).values)

@@ -10,7 +10,9 @@ from scipy import special, stats
 from experiments.regimes import linked_regimes
 from tests.leaves.test_normal import random_laws
 from tests.support import NAN, close, seeds
-from torchtt import fit_likelihood
+from torchtt import TreeDensity, fit_likelihood
+from torchtt.bases import Categorical, GaussianBlock
+from torchtt.learn.likelihood.em import EM
 from torchtt.leaves.normal.dense import DenseExpectation
 from torchtt.leaves.normal.laws import cholesky
 from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows
@@ -72,3 +74,20 @@ def test_separated_narrow_and_nearly_collinear_clusters(spread, size, thinness, 
     x, test = (rng.permutation(np.vstack([law.rvs(300) for law in laws])) for _ in range(2))
     truth = special.logsumexp([law.logpdf(test) for law in laws], 0).mean() - np.log(3)
     assert truth - score(fit_likelihood(x, max_steps=8), test) < 0.6
+
+
+def test_a_variable_joins_its_link_although_its_own_histogram_points_elsewhere():
+    splits, _ = linked_regimes(8, 4, seed=10)
+    model = fit_likelihood(splits["train"], validation=splits["valid"], seed=10, max_steps=1, max_rank=4)
+    assert [len(columns) for columns in model.columns] == [4] * 8
+
+
+@torch.no_grad()
+def test_em_starts_from_statistics_that_give_the_block_back():
+    rng = np.random.default_rng(0)
+    block = GaussianBlock.from_laws(random_laws(3, 2, 2, rng), None)
+    model = TreeDensity.random([block, block, Categorical(2)], ranks=2, seed=0, dtype=torch.float64)
+    x = model.sample(200, seed=0)
+    em = EM(model, x.T, torch.float64)
+    em.maximise(em.own_statistics(), count=1e9, smoothing={})
+    close(em.model().log_prob(x), model.log_prob(x), 1e-4)

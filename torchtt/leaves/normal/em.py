@@ -14,7 +14,7 @@ from torchtt.leaves.base import Leaf, LeafEM
 from torchtt.leaves.normal.atoms import Atoms
 from torchtt.leaves.normal.dense import DenseExpectation
 from torchtt.leaves.normal.rows import Expectation, Parameters, ScoredRows, variance_floor
-from torchtt.leaves.normal.statistics import Shrinkage
+from torchtt.leaves.normal.statistics import Shrinkage, Statistics
 
 MakeLeaf = Callable[[Parameters, Warps, Atoms, Shrinkage], Leaf]
 
@@ -68,7 +68,11 @@ class BlockEM(LeafEM):
         return DenseFeatures(values.to(self.dtype), log_scale)
 
     def statistics(self, prepared: ScoredRows, responsibilities: Tensor) -> list[Tensor]:
-        return self._expectation(prepared).sums(responsibilities)
+        *sums, outcomes = self._expectation(prepared).sums(responsibilities)
+        if not prepared.patterns.counts.any():
+            # EM starts from a row with nothing observed. It has no distances, so its sums would forget the scales.
+            return [*Statistics.expected(self.parameters.laws, responsibilities.sum(1).double()), outcomes]
+        return [*sums, outcomes]
 
     def maximise(self, statistics: Sequence[Tensor], count: float) -> None:
         self.parameters = Parameters.fitted(statistics, count, self.shrinkage, self.floor, self.atoms.owners)

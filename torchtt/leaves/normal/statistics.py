@@ -93,6 +93,16 @@ class Statistics(NamedTuple):
             moments = runs.second_moments(points, precision_weights)
         return cls(moments, *by_law.unbind(2))
 
+    @classmethod
+    def expected(cls, laws: Laws, shares: Tensor) -> Statistics:
+        """The sums from which the same components follow, if they have these total weights (N,)."""
+        lifted = with_one(laws.means.T).T
+        moments = lifted[:, :, None] * lifted[:, None]
+        moments[:, 1:, 1:] += laws.covariances
+        scale_shares = shares[:, None] * laws.weights
+        scale_counts = scale_shares * laws.width
+        return cls(moments * shares[:, None, None], scale_shares, scale_counts * laws.scales, scale_counts)
+
     @property
     def shares(self) -> Tensor:
         """Each law's total weight, of shape (N,)."""

@@ -151,9 +151,7 @@ class Planner:
             return []
         sample = self.data.common_sample[list(group), : 2 * _ROWS_OF_A_DIVISION].cpu()
         training, held_out = sample.tensor_split(2, 1)
-        positions = self._positions(group)
-        strength = self._correlations.strength[np.ix_(positions, positions)]
-        blocks = small.Agglomeration(training, strength, self.options.max_components or MOST_COMPONENTS).blocks()
+        blocks = small.Agglomeration(training, self.options.max_components or MOST_COMPONENTS).blocks()
         if not blocks:
             return []
         trainer = Trainer(

@@ -17,14 +17,14 @@ from torch import Tensor
 from torchtt.learn.likelihood.blocks import warping
 from torchtt.learn.likelihood.blocks.mixtures import NormalMixture, best_mixture, linked
 from torchtt.leaves import GaussianBlock
-from torchtt.leaves.normal.laws import Laws, scaled_exp
+from torchtt.leaves.normal.laws import Laws, inverse_factors, scaled_exp
 from torchtt.leaves.normal.rows import variance_floor
 
 # A cluster that grows wider than this shows that the group is one block.
 _WIDEST = 16
 # The components with which one variable starts, and the most with which two clusters start as one.
 _FIRST_COMPONENTS, _MOST_COMPONENTS = 8, 24
-# A cluster tries to join this many of the others, those on which it depends most.
+# A cluster tries to join this many of the others, those on which it depends most within its components.
 _PARTNERS = 2
 # The nats a row that a join must gain. A variable alone may show too few components, and the network makes up for that.
 _GAIN_OF_A_JOIN = 0.05
@@ -53,16 +53,16 @@ class Agglomeration:
 
     Args:
         sample: Rows (k, n) of the group's variables, on the CPU. They may have missing values.
-        strength: The dependence (k, k) of each pair.
         max_components: The most components of any block.
     """
 
-    def __init__(self, sample: Tensor, strength: np.ndarray, max_components: int) -> None:
-        self.strength, self.max_components = strength, max_components
+    def __init__(self, sample: Tensor, max_components: int) -> None:
+        self.max_components = max_components
         self.warps = warping.straight_line(warping.normal_scores(sample))
         self.scores = self.warps.forward(sample.nan_to_num(0.0))[0].masked_fill(sample.isnan(), torch.nan)
         self.floor = variance_floor(self.scores)
         self._mixtures: dict[Cluster, NormalMixture] = {}
+        self._dependences: dict[Cluster, np.ndarray] = {}
         self._refused: set[frozenset[Cluster]] = set()
 
     def blocks(self) -> list[SmallBlock]:
@@ -80,13 +80,29 @@ class Agglomeration:
     def _next_pair(self, clusters: list[Cluster]) -> tuple[Cluster, Cluster] | None:
         """The first two clusters that are better as one. The latest goes first, so a wide one shows itself early."""
         for cluster in clusters:
-            strengths = self.strength[list(cluster)].max(0)
+            strengths = self._dependence_on(cluster)
             others = sorted(set(clusters) - {cluster}, key=lambda other: (-strengths[list(other)].max(), other))
             for other in others[:_PARTNERS]:
                 if frozenset((cluster, other)) not in self._refused and self._join(cluster, other):
                     return cluster, other
                 self._refused.add(frozenset((cluster, other)))
         return None
+
+    def _dependence_on(self, cluster: Cluster) -> np.ndarray:
+        """For each variable, the share of its variance that a cluster explains within the cluster's components.
+
+        That is what a join would gain. Dependence through the components alone is the tree's job.
+        """
+        if cluster not in self._dependences:
+            mixture, z = self._mixture(cluster), self.scores[:, ~self.scores[list(cluster)].isnan().any(0)]
+            own, z = z[list(cluster)], z.nan_to_num(0.0)
+            responsibilities = mixture.posterior(own)[0]
+            weights = responsibilities / responsibilities.sum(1, keepdim=True).clamp_min(1)
+            whitened = inverse_factors(mixture.factors) @ (own - mixture.means[:, :, None])
+            explained = ((weights[:, None] * whitened) @ z.T).square().sum(1)
+            variances = weights @ z.square().T - (weights @ z.T).square() + self.floor
+            self._dependences[cluster] = (responsibilities.mean(1) @ (explained / variances)).numpy()
+        return self._dependences[cluster]
 
     def _join(self, first: Cluster, second: Cluster) -> bool:
         """Whether one mixture of two clusters beats their own two. If so, it is kept."""
