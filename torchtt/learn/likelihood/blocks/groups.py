@@ -153,9 +153,10 @@ def thinned(sample: Tensor, limit: int) -> Tensor:
 def mid_levels(sample: Tensor) -> Tensor:
     """The share of each variable's values below each entry, with half of the equal ones; 1/2 for missing values."""
     missing = sample.isnan()
-    known = sample.masked_fill(missing, math.inf).contiguous()
-    ordered = known.sort(1).values
-    ranks = torch.searchsorted(ordered, known) + torch.searchsorted(ordered, known, right=True)
+    ordered, order = sample.masked_fill(missing, math.inf).contiguous().sort(1)
+    # Values are looked up in their sorted order, which is several times as fast.
+    in_order = torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True)
+    ranks = torch.empty_like(in_order).scatter_(1, order, in_order)
     return (ranks.double() / (2 * (~missing).sum(1, keepdim=True).clamp_min(1))).masked_fill(missing, 0.5)
 
 
