@@ -79,8 +79,8 @@ class NetworkState:
         if self.search.leader is None:
             return self.run.best_model
         # Just after a change the run has no score, and the model before the change may be well ahead of the leader.
-        candidates = [Leader(self.run.best_model, self.run.score), self.search.leader, self.search.before_the_trim]
-        return max(filter(None, candidates), key=lambda candidate: candidate.score).model
+        earlier = max(filter(None, [self.search.leader, self.search.before_the_trim]), key=lambda each: each.score)
+        return earlier.model if earlier.score > self.run.score else self.run.best_model
 
 
 class NetworkFit:
