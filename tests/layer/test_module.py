@@ -97,6 +97,12 @@ def test_one_compiled_graph_serves_rows_with_and_without_gaps():
         torch.testing.assert_close(*(torch.autograd.grad(total, [*layer.parameters()]) for total in (found, expected)))
 
 
+def test_splines_and_categories_compile_into_one_graph():
+    layer, contexts, x = case("listed head")
+    scorer = Scorer(layer)
+    close(torch.compile(scorer, fullgraph=True, backend="eager")(x, contexts), scorer(x, contexts))
+
+
 def test_export_with_a_free_batch_size():
     require_export_of_branches()
     layer, contexts, x = case("narrow head", rows=7)

@@ -100,7 +100,7 @@ class Spline(LineBasis):
 
     @property
     def support(self) -> tuple[float, float]:
-        return (self.low, self.high) if self.periodic else super().support
+        return (self.low, self.high) if self.periodic else (-math.inf, math.inf)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()
