@@ -3,16 +3,17 @@
 python -m experiments.adaptation DATA [--only PART ...]
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from experiments import common, datasets
-from experiments.layer import Pairs, as_pairs, gaussian_mixture, scored, spline_flow
+from experiments.layer import Pairs, as_pairs, gaussian_mixture, scored, spline_flow, trained_score
 from experiments.regimes import linked_regimes
 from torchtt import DensityLayer, fit_likelihood
 from torchtt.bases import Categorical
@@ -32,13 +33,25 @@ def with_a_context(splits: dict[str, np.ndarray], seed: int) -> Pairs:
     return as_pairs(moved, list(range(width)))
 
 
+def peer_scored(kind: Callable[[int, int], nn.Module], rows: Pairs, seed: int) -> str:
+    """As `scored`, in the units of the rows, for a head that is trained on standardised targets.
+
+    A layer finds its own units. zuko's heads do not, and the flow's splines end at ±5.
+    """
+    deviation, mean = torch.std_mean(rows["train"][1], dim=0)
+    standardised = {name: (inputs, (targets - mean) / deviation) for name, (inputs, targets) in rows.items()}
+    score, seconds = common.timed(trained_score, kind, standardised, seed, has_body=False)
+    return f"{score - deviation.log().sum():.3f}, {seconds:.0f} s"
+
+
 def regimes(seed: int) -> Table:
     for links, width, has_context in ((16, 1, False), (16, 1, True), (8, 4, False)):
         splits, truth = linked_regimes(links, width, seed)
         rows = with_a_context(splits, seed) if has_context else as_pairs(splits, list(range(links * width)))
         run, layer = partial(scored, rows=rows, seed=seed, has_body=False), partial(DensityLayer, seed=seed)
         own = [run(layer), run(layer, adapts=True), "" if has_context else run(layer, adapts=True, by_update=True)]
-        peers = [run(partial(spline_flow, hidden=128)), run(gaussian_mixture)]
+        peer_kinds = [partial(spline_flow, hidden=128), gaussian_mixture]
+        peers = [peer_scored(kind, rows, seed) for kind in peer_kinds]
         yield [f"{links} × {width}{' with a context' * has_context}", f"{truth:.3f}", *own, *peers]
 
 
