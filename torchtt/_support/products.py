@@ -15,6 +15,8 @@ from torchtt._support.tracing import is_traced
 
 # OpenBLAS uses its kernels for small matrices up to this many multiplications.
 _SMALL_PRODUCT = 10**6
+# Above this many it may start threads of its own. They spin against torch's, which slows a fit several times over.
+_UNTHREADED_PRODUCT = 2**18
 # The most entries of a matrix that gains from those kernels.
 _THIN = {torch.float64: 1024, torch.float32: 256}
 # With fewer rows for each matrix, or in all, the way to NumPy and back costs more than it saves.
@@ -30,7 +32,8 @@ def _numpy_piece(first: Tensor, second: Tensor, small_size: int) -> int:
         return 0
     if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
         return 0
-    return _SMALL_PRODUCT // small_size
+    multiplications = _SMALL_PRODUCT if torch.get_num_threads() == 1 else _UNTHREADED_PRODUCT
+    return multiplications // small_size
 
 
 def _multiply(left: Tensor, right: Tensor) -> Tensor:
