@@ -100,6 +100,7 @@ class Spline(LineBasis):
 
     @property
     def support(self) -> tuple[float, float]:
+        # Not super().support, which keeps torch.compile from making one graph of a layer.
         return (self.low, self.high) if self.periodic else (-math.inf, math.inf)
 
     def arguments(self) -> dict[str, Any]:

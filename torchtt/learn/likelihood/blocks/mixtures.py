@@ -65,9 +65,13 @@ class NormalMixture:
         width = len(self.floor)
         return len(self) * width * (width + 3) // 2
 
+    def whitened(self, z: Tensor) -> Tensor:
+        """Rows (k, n) in the coordinates in which each component is standard normal: shape (N, k, n)."""
+        return inverse_factors(self.factors) @ (z - self.means[:, :, None])
+
     def log_densities(self, z: Tensor) -> Tensor:
         """Each component's at rows (k, n): shape (N, n)."""
-        whitened = inverse_factors(self.factors) @ (z - self.means[:, :, None])
+        whitened = self.whitened(z)
         volumes = log_determinants(self.factors) + len(z) * LOG_TWO_PI
         return whitened.square_().sum(1).add_(volumes[:, None]).mul_(-0.5)
 

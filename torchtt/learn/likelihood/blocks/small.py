@@ -17,7 +17,7 @@ from torch import Tensor
 from torchtt.learn.likelihood.blocks import warping
 from torchtt.learn.likelihood.blocks.mixtures import NormalMixture, best_mixture, linked
 from torchtt.leaves import GaussianBlock
-from torchtt.leaves.normal.laws import Laws, inverse_factors, scaled_exp
+from torchtt.leaves.normal.laws import Laws, scaled_exp
 from torchtt.leaves.normal.rows import variance_floor
 
 # A cluster that grows wider than this shows that the group is one block.
@@ -98,7 +98,7 @@ class Agglomeration:
             own, z = z[list(cluster)], z.nan_to_num(0.0)
             responsibilities = mixture.posterior(own)[0]
             weights = responsibilities / responsibilities.sum(1, keepdim=True).clamp_min(1)
-            whitened = inverse_factors(mixture.factors) @ (own - mixture.means[:, :, None])
+            whitened = mixture.whitened(own)
             explained = ((weights[:, None] * whitened) @ z.T).square().sum(1)
             variances = weights @ z.square().T - (weights @ z.T).square() + self.floor
             self._dependences[cluster] = (responsibilities.mean(1) @ (explained / variances)).numpy()
